@@ -1,0 +1,42 @@
+"""Settings shared by the tests and the doctests."""
+
+import os
+import pathlib
+
+import hypothesis
+import jax
+import jax.numpy as jnp
+import pytest
+
+import sketchjax as sj
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# The suite's time goes into compiling small programs, not into running them.
+jax.config.update("jax_disable_most_optimizations", True)
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=20, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, sj=sj)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real matrices."""
+    folder = os.environ.get("SKETCHJAX_DATA")
+    if not folder or not pathlib.Path(folder).is_dir():
+        pytest.skip("SKETCHJAX_DATA does not name a folder of matrices")
+    return pathlib.Path(folder)

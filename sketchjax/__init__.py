@@ -1,0 +1,32 @@
+"""The Moore-Penrose pseudoinverse by sketch-and-project, in JAX."""
+
+from sketchjax import sketches
+from sketchjax._drivers import Solution, converge, run, satax_step, saxas_step
+from sketchjax._methods.base import Method, SketchAndProject
+from sketchjax._methods.full_column_rank import FullColumnRank
+from sketchjax._methods.full_row_rank import FullRowRank
+from sketchjax._methods.range_projection import RangeProjection
+from sketchjax._methods.satax import SATAX
+from sketchjax._methods.saxas import SAXAS
+from sketchjax._methods.xaats import XAATS
+from sketchjax._operands import operator
+from sketchjax._status import Status
+
+__all__ = [
+    "SATAX",
+    "SAXAS",
+    "XAATS",
+    "FullColumnRank",
+    "FullRowRank",
+    "Method",
+    "RangeProjection",
+    "SketchAndProject",
+    "Solution",
+    "Status",
+    "converge",
+    "operator",
+    "run",
+    "satax_step",
+    "saxas_step",
+    "sketches",
+]

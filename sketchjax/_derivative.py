@@ -1,0 +1,88 @@
+"""The implicit derivative of the pseudoinverse, at constant rank.
+
+    dX = −X dA X + X X* dA* (I − AX) + (I − XA) dA* X* X
+
+Each rule calls its own function for the primal, so higher orders follow. Products are ordered
+so that no max(m, n)² array appears.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from sketchjax._linalg import adjoint, precise, unit_scale
+from sketchjax._operands import Matrix, Operator, View, dense
+
+_T = TypeVar("_T")
+
+
+def frozen(tree: _T) -> _T:
+    """The same pytree with no gradient."""
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+def perturbed(tangent: Any) -> bool:
+    """Whether an `eqx.filter_custom_jvp` tangent is anything but a symbolic zero."""
+    return bool(jax.tree.leaves(tangent))
+
+
+def along(function: Callable[[Any], Array], A: Matrix, dA: Any) -> Array:
+    """function(dA) for a linear function. The tangent of an operator is not an operator."""
+    if isinstance(A, Operator):
+        return eqx.filter_jvp(function, (A,), (dA,))[1]
+    return function(dA)
+
+
+def _tall_tangent(A: Matrix, dA: Array, X: Array) -> Array:
+    XdA, XA, XXh = X @ dA, X @ A, X @ adjoint(X)
+    XXh_dAh = XXh @ adjoint(dA)
+    outside = adjoint(XdA) - XA @ adjoint(XdA)
+    return XXh_dAh + (outside - XdA - XXh_dAh @ A) @ X
+
+
+@eqx.filter_custom_jvp
+def as_pseudoinverse(A: Matrix, X: Inexact[Array, "n m"]) -> Inexact[Array, "n m"]:
+    """X itself, with the derivative of A⁺. X must be finite, and its own tangent is ignored."""
+    return X
+
+
+@as_pseudoinverse.def_jvp
+@precise
+def _as_pseudoinverse_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    A, X = primals[0], as_pseudoinverse(*primals)
+    if not perturbed(tangents[0]):
+        return X, jnp.zeros_like(X)
+    scale = unit_scale(X)  # X X* would leave float32's range for entries of 1e±20
+    unit_A, unit_X = View(A, 1 / scale), X * scale
+    dA = along(dense, A, tangents[0]) / scale
+    if A.shape[0] >= A.shape[1]:
+        return X, _tall_tangent(unit_A, dA, unit_X) / scale
+    return X, adjoint(_tall_tangent(adjoint(unit_A), adjoint(dA), adjoint(unit_X))) / scale
+
+
+@eqx.filter_custom_jvp
+def as_factors(
+    A: Matrix, L: Inexact[Array, "n k"], R: Inexact[Array, "m k"]
+) -> tuple[Inexact[Array, "n k"], Inexact[Array, "m k"]]:
+    """(L, R) themselves, with tangents that give L R* the derivative of A⁺."""
+    return L, R
+
+
+@as_factors.def_jvp
+@precise
+def _as_factors_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    A, dA = primals[0], tangents[0]
+    L, R = as_factors(*primals)
+    if not perturbed(dA):
+        return (L, R), (jnp.zeros_like(L), jnp.zeros_like(R))
+    dA_L = along(lambda M: M @ L, A, dA)
+    Rh_dA = along(lambda M: adjoint(R) @ M, A, dA)
+    outside_rows = adjoint(Rh_dA) - L @ (adjoint(R) @ (A @ adjoint(Rh_dA)))
+    outside_range = dA_L - R @ adjoint((adjoint(dA_L) @ A) @ L)
+    dL = outside_rows @ (adjoint(L) @ L) - L @ (Rh_dA @ L)
+    return (L, R), (dL, outside_range @ (adjoint(R) @ R))

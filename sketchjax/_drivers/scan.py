@@ -1,0 +1,97 @@
+"""A fixed number of steps, as a `lax.scan`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from sketchjax._drivers.problem import Problem, Solution, as_inputs, step_count
+from sketchjax._linalg import precise
+from sketchjax._methods.base import Method
+from sketchjax._operands import Matrix
+from sketchjax._status import Status, first_failure
+
+
+def _checkpointed_scan(body: Callable, state: PyTree, keys: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+    """`lax.scan` whose reverse pass stores about 2√steps states."""
+    length = math.isqrt(len(keys)) or 1
+    whole = len(keys) // length * length
+    step = jax.checkpoint(body)
+    segment = jax.checkpoint(lambda state, keys: lax.scan(step, state, keys))
+    state, first = lax.scan(segment, state, keys[:whole].reshape(-1, length, *keys.shape[1:]))
+    state, rest = segment(state, keys[whole:])
+    return state, jax.tree.map(
+        lambda a, b: jnp.concatenate([a.reshape(whole, *b.shape[1:]), b]), first, rest
+    )
+
+
+@eqx.filter_jit
+@precise
+def _run(
+    key: PRNGKeyArray,
+    A: Matrix,
+    method: Method,
+    x0: Array | None,
+    steps: int,
+    record: Callable[[Array], PyTree] | None,
+    checkpoint: bool,
+) -> Solution:
+    problem = Problem(A, method, x0)
+    A, method = problem.A, problem.method
+
+    def body(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+        if not problem.empty:
+            state = method.step(key, state, A)
+        if record is None:
+            return state, None
+        unscale = jnp.where(problem.admitted, problem.unscale, jnp.nan)
+        return state, record(problem.iterate(state) * unscale)
+
+    scan = _checkpointed_scan if checkpoint and steps else lax.scan
+    state, history = scan(body, method.init(A, problem.x0), jax.random.split(key, steps))
+    X = problem.iterate(state)
+    residual = method._goal.residual(X, A)
+    status = first_failure((~jnp.isfinite(residual), Status.diverged))
+    return problem.solution(X, status, jnp.int32(steps), residual, history)
+
+
+def run(
+    key: PRNGKeyArray,
+    A: Any,
+    method: Any,
+    steps: int,
+    *,
+    x0: Any = None,
+    record: Callable[[Array], PyTree] | None = None,
+    checkpoint: bool = False,
+) -> Solution:
+    """Take a fixed number of steps. Derivatives are those of the steps as computed.
+
+    `success` here means that the input was valid and the iterates stayed finite. Read
+    `residual` to see how far they got, or use `converge`.
+
+    Args:
+        key: Step k uses `jax.random.split(key, steps)[k]`.
+        A: An m×n matrix.
+        method: A `Method`, or any object with `init(A, x0)` and `step(key, state, A)`.
+        steps: How many steps; static under `jit`.
+        x0: The start, used as it is. By default the method's own.
+        record: A function of X, called after each step to fill `history`. A new function
+            object compiles anew.
+        checkpoint: Recompute steps in the reverse pass, and so store about 2√steps iterates.
+
+    Examples:
+        >>> A = jnp.array([[2.0, 0.0, 1.0], [0.0, 1.0, 1.0]])
+        >>> method = sj.SATAX(sj.sketches.Gaussian(1))
+        >>> sol = sj.run(jax.random.key(0), A, method, 200, record=jnp.linalg.norm)
+        >>> sol.history.shape, bool(sol.residual < 1e-5)
+        ((200,), True)
+    """
+    if record is not None and not callable(record):
+        raise TypeError(f"record must be a function of X, got {type(record).__name__}.")
+    return _run(key, *as_inputs(A, method, x0), step_count(steps, "steps"), record, checkpoint)

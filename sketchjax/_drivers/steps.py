@@ -1,0 +1,68 @@
+"""The paper's two steps as plain functions of arrays."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact, PRNGKeyArray
+
+from sketchjax._linalg import precise
+from sketchjax._methods.base import SketchAndProject, as_iterate
+from sketchjax._methods.satax import SATAX
+from sketchjax._methods.saxas import SAXAS
+from sketchjax._operands import Matrix, View, as_matrix, safe_scale
+from sketchjax._status import Status
+from sketchjax.sketches import Sketch
+
+
+@precise
+def _step(method: SketchAndProject, key: PRNGKeyArray, X: Array, A: Matrix) -> Array:
+    admitted = method._admit(View(A, safe_scale(A)[0])) == Status.success
+    if not X.size:
+        return X
+    return method.step(key, X, A) * jnp.where(admitted, 1, jnp.nan).astype(X.dtype)
+
+
+_jitted_step = eqx.filter_jit(_step)
+
+
+def satax_step(
+    key: PRNGKeyArray, X: Any, A: Any, sketch: Sketch | None = None
+) -> Inexact[Array, "n m"]:
+    """One jitted step of SATAX: X − A*AS (S*A*AA*AS)⁺ S*A* (AX − I).
+
+    Args:
+        key: Draws the n×τ sketch S.
+        X: The n×m iterate. Zero or a multiple of A* is a start that leads to A⁺.
+        A: An m×n matrix.
+        sketch: The distribution of S; `Uniform(⌈√n⌉)` by default.
+
+    Returns:
+        The next iterate, in A's dtype.
+
+    Examples:
+        >>> A = jnp.array([[1.0, 0.0], [0.0, 2.0], [0.0, 0.0]])
+        >>> X = sj.satax_step(jax.random.key(0), jnp.zeros((2, 3)), A)
+        >>> bool(jnp.allclose(X, jnp.array([[1, 0, 0], [0, 0.5, 0]])))
+        True
+    """
+    A = as_matrix(A)
+    return _jitted_step(SATAX(sketch), key, as_iterate(X, A, "X"), A)
+
+
+def saxas_step(
+    key: PRNGKeyArray, X: Any, A: Any, sketch: Sketch | None = None
+) -> Inexact[Array, "n n"]:
+    """One jitted step of SAXAS: X + AS (S*A²S)⁺ S*(A − AXA)S (S*A²S)⁺ S*A.
+
+    Args:
+        key: Draws the n×τ sketch S.
+        X: The n×n iterate. Zero or a multiple of A is a start that leads to A⁺.
+        A: A Hermitian matrix. Any other gives NaN.
+        sketch: The distribution of S; `Uniform(⌈√n⌉)` by default.
+
+    Returns:
+        The next iterate, in A's dtype.
+    """
+    A = as_matrix(A)
+    return _jitted_step(SAXAS(sketch), key, as_iterate(X, A, "X"), A)

@@ -1,0 +1,138 @@
+"""Steps until a tolerance is met, as a `lax.while_loop`."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+
+from sketchjax._derivative import frozen
+from sketchjax._drivers.problem import Problem, Solution, as_inputs, step_count
+from sketchjax._linalg import eps, norm, precise, safe_divide
+from sketchjax._methods.base import Method
+from sketchjax._operands import Matrix
+from sketchjax._status import Status, first_failure
+
+_RUNNING = -1
+_PROBES = 4
+_MAX_STRIDE = 16
+_MAX_REPAIRS = 2
+
+
+class _Progress(NamedTuple):
+    state: PyTree
+    steps: Int[Array, ""]
+    threshold: Float[Array, ""]  # the sketched residual at which the exact one is next computed
+    repairs: Int[Array, ""]
+    residual: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) -> _Progress:
+    A, method, goal = problem.A, problem.method, problem.method._goal
+    probe_key = jax.random.fold_in(key, 2**32 - 1)
+    image = A @ jax.random.normal(probe_key, (A.shape[1], _PROBES), A.dtype)
+
+    def estimate(state: PyTree) -> Float[Array, ""]:
+        error = goal.reproduce(problem.iterate(state), A, image) - image
+        return safe_divide(norm(error), norm(image)).astype(tol.dtype)
+
+    start = method.init(A, problem.x0)
+    ceiling = jnp.maximum(estimate(start), 1) / eps(A)
+
+    def step(k: Array, state: PyTree) -> PyTree:
+        return state if problem.empty else method.step(jax.random.fold_in(key, k), state, A)
+
+    def stride(carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+        # An estimate costs about a step, so they thin out, overshooting by at most 1/16.
+        state, steps, _ = carry
+        stop = steps + jnp.minimum(jnp.clip(steps // 16, 1, _MAX_STRIDE), max_steps - steps)
+        state = lax.fori_loop(steps, stop, step, state)
+        return state, stop, estimate(state)
+
+    def attempt(progress: _Progress) -> _Progress:
+        state, steps, guess = lax.while_loop(
+            lambda c: (c[2] > progress.threshold) & (c[2] < ceiling) & (c[1] < max_steps),
+            stride,
+            (progress.state, progress.steps, estimate(progress.state)),
+        )
+        X = problem.iterate(state)
+        residual = goal.residual(X, A).astype(tol.dtype)
+        small = residual <= tol
+        trusted = (progress.repairs > 0) | (problem.x0 is None)
+        arrived = small & goal.is_limit(probe_key, X, A, tol, trusted)
+        status = first_failure(
+            (~(guess < ceiling), Status.diverged),
+            (arrived, method._verify(X, A)),
+            (small & (progress.repairs >= _MAX_REPAIRS), Status.wrong_inverse),
+            (~small & ((steps >= max_steps) | (progress.threshold < 0)), Status.max_steps),
+            (True, _RUNNING),
+        )
+        repair = small & (status == _RUNNING)
+        state = lax.cond(repair, lambda: method.init(A, goal.repair(X, A)), lambda: state)
+        # After a false alarm, wait until the estimate has fallen as far as the residual must.
+        lowered = jnp.where(guess > 0, 0.95 * guess * tol / residual, -1)
+        threshold = jnp.where(repair, tol, lowered)
+        return _Progress(state, steps, threshold, progress.repairs + repair, residual, status)
+
+    status = jnp.where(problem.admitted, jnp.int32(_RUNNING), problem.status)
+    first = _Progress(start, jnp.int32(0), tol, jnp.int32(0), jnp.full_like(tol, jnp.nan), status)
+    return lax.while_loop(lambda progress: progress.status == _RUNNING, attempt, first)
+
+
+@eqx.filter_jit
+@precise
+def _converge(
+    key: PRNGKeyArray, A: Matrix, method: Method, x0: Array | None, tol: Array, max_steps: Array
+) -> Solution:
+    problem = Problem(A, method, x0)
+    constant, tol = frozen((problem, tol))
+    end = _solve(key, constant, tol, max_steps)
+    X = constant.iterate(end.state)
+    usable = problem.admitted & (end.status != Status.diverged)
+    X = jnp.where(usable, method._goal.differentiable(jnp.where(usable, X, 0), problem.A), X)
+    return problem.solution(X, end.status, end.steps, end.residual)
+
+
+def converge(
+    key: PRNGKeyArray,
+    A: Any,
+    method: Any,
+    *,
+    tol: ArrayLike,
+    max_steps: ArrayLike,
+    x0: Any = None,
+) -> Solution:
+    """Step until ‖AXA − A‖_F ≤ tol·‖A‖_F.
+
+    A residual sketched with four vectors decides when to look; the exact one confirms success.
+    A small residual leaves X up to κ²·tol from A⁺, in relative terms.
+
+    A start from a nearby matrix leads to a generalised inverse with that matrix's ranges. The
+    driver detects this, moves X into the ranges of A and carries on, or ends with
+    `wrong_inverse`. Derivatives are those of A⁺, evaluated at the result, and zero in `x0`.
+
+    Args:
+        key: Step k uses `jax.random.fold_in(key, k)`.
+        A: An m×n matrix.
+        method: A `Method`, or any object with `init(A, x0)` and `step(key, state, A)`.
+        tol: The relative residual to reach. It may be traced.
+        max_steps: The most steps to take. It may be traced.
+        x0: The start; by default the method's own.
+
+    Examples:
+        >>> A = jnp.array([[2.0, 0.0, 1.0], [0.0, 1.0, 1.0]])
+        >>> sol = sj.converge(jax.random.key(0), A, sj.SATAX(), tol=1e-5, max_steps=100)
+        >>> bool(sol.status == sj.Status.success)
+        True
+    """
+    A, method, x0 = as_inputs(A, method, x0)
+    if jnp.ndim(tol) or (isinstance(tol, numbers.Real) and not float(tol) >= 0):
+        raise ValueError(f"tol must be one non-negative number, got {tol}.")
+    if not isinstance(max_steps, jax.Array):
+        max_steps = min(step_count(max_steps, "max_steps"), 2**31 - 1)
+    tol = jnp.asarray(tol, jnp.finfo(A.dtype).dtype)
+    return _converge(key, A, method, x0, tol, jnp.asarray(max_steps, jnp.int32))

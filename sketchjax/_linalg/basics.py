@@ -1,0 +1,54 @@
+"""Adjoints, norms and scaling that survive zeros and extreme magnitudes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def precise(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Trace `function` at full matmul precision, whatever the caller's JAX settings are."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def adjoint(M: Any) -> Any:
+    """The conjugate transpose of an array or an operator."""
+    return M.conj().T
+
+
+def eps(M: Any) -> float:
+    """The machine epsilon of M's dtype."""
+    return float(jnp.finfo(M.dtype).eps)
+
+
+def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
+    """The quotient, or zero with a zero gradient where the denominator is zero."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def unit_scale(M: Inexact[Array, "..."]) -> Float[Array, ""]:
+    """A power of two that brings M's largest entry near 1. Multiplying by it is exact."""
+    largest = jnp.max(jnp.abs(jax.lax.stop_gradient(M)), initial=0)
+    limit = jnp.finfo(largest.dtype).maxexp - 2
+    exponent = jnp.clip(jnp.frexp(largest)[1], -limit, limit)
+    return jnp.ldexp(jnp.ones_like(largest), -exponent)
+
+
+def norm(M: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """The Frobenius norm, or the 2-norms along an axis, with a finite gradient at zero."""
+    squares = jnp.sum((M * M.conj()).real, axis=axis)
+    zero = squares == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))

@@ -1,0 +1,33 @@
+"""The cut-off, and the pseudoinverse that LAPACK's decompositions give at it."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+
+from sketchjax._linalg.basics import adjoint, eps, safe_divide
+
+
+def default_rtol(A: Any) -> float:
+    """The default singular-value cut-off relative to σ₁: 4·sqrt(m + n)·eps."""
+    return 4 * math.sqrt(sum(A.shape[-2:])) * eps(A)
+
+
+def svd_factors(
+    M: Inexact[Array, "m n"], rtol: ArrayLike, hermitian: bool = False
+) -> tuple[Inexact[Array, "n k"], Inexact[Array, "m k"], Int[Array, ""], Float[Array, " k"]]:
+    """(L, R, rank, σ) with M⁺ = L R*. R is orthonormal, and L is zero past the rank."""
+    M = jnp.where(jnp.isfinite(M), M, 0)  # LAPACK can hang on inf
+    if hermitian:
+        values, U = jnp.linalg.eigh(M, symmetrize_input=False)
+        order = jnp.argsort(-jnp.abs(values))
+        values, U = values[order], U[:, order]
+        V = U
+    else:
+        U, values, Vh = jnp.linalg.svd(M, full_matrices=False)
+        V = adjoint(Vh)
+    sigma = jnp.abs(values)
+    keep = sigma > rtol * sigma[0]
+    reciprocal = safe_divide(1, jnp.where(keep, values, 0))
+    return V * reciprocal[None, :], U, jnp.sum(keep, dtype=jnp.int32), sigma

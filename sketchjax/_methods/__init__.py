@@ -1,0 +1,1 @@
+"""The iterations, one method a file."""

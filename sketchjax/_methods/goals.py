@@ -1,0 +1,145 @@
+"""What an iteration converges to, and how its distance from there is judged."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+
+from sketchjax._derivative import as_pseudoinverse, frozen, perturbed
+from sketchjax._linalg import adjoint, default_rtol, eps, norm, precise, safe_divide, svd_factors
+from sketchjax._operands import Matrix, dense, frobenius
+
+
+class Goal(abc.ABC):
+    """The limit of a method. Every A here is of safe scale."""
+
+    degree: int  # the limit for cA is c**degree times that for A
+
+    @abc.abstractmethod
+    def shape(self, A: Matrix) -> tuple[int, int]:
+        """The shape of the iterate."""
+
+    @abc.abstractmethod
+    def reproduce(self, X: Array, A: Matrix, Y: Array) -> Array:
+        """What X makes of vectors Y in the range of A; at the limit, Y itself."""
+
+    def residual(self, X: Array, A: Matrix) -> Float[Array, ""]:
+        """The relative residual in the Frobenius norm."""
+        M = dense(A)
+        return safe_divide(norm(self.reproduce(X, A, M) - M), norm(M))
+
+    @abc.abstractmethod
+    def is_limit(
+        self, key: PRNGKeyArray, X: Array, A: Matrix, tol: Array, trusted: Array
+    ) -> Bool[Array, ""]:
+        """Whether an X with residual under `tol` is near the limit, not another solution.
+
+        A `trusted` X started in the right ranges, so it only has to show no gross departure.
+        """
+
+    @abc.abstractmethod
+    def repair(self, X: Array, A: Matrix) -> Array:
+        """A solution moved into the ranges of the limit, with an error of second order."""
+
+    @abc.abstractmethod
+    def differentiable(self, X: Array, A: Matrix) -> Array:
+        """X, with the derivative of the limit."""
+
+
+def _mismatch(one: Array, other: Array) -> Float[Array, ""]:
+    return safe_divide(norm(one - other), jnp.maximum(norm(one), norm(other)))
+
+
+def _small_side(X: Array, A: Matrix) -> Inexact[Array, "k k"]:
+    """XA or AX, whichever is smaller."""
+    return X @ A if A.shape[0] >= A.shape[1] else A @ X
+
+
+def has_full_rank(X: Array, A: Matrix) -> Bool[Array, ""]:
+    """True if X proves that A has rank min(m, n)."""
+    return norm(_small_side(X, A) - jnp.eye(min(A.shape), dtype=X.dtype)) < 0.9
+
+
+class Pseudoinverse(Goal):
+    """A⁺, with the residual ‖AXA − A‖_F / ‖A‖_F."""
+
+    degree = -1
+
+    def shape(self, A: Matrix) -> tuple[int, int]:
+        return A.shape[1], A.shape[0]
+
+    def reproduce(self, X: Array, A: Matrix, Y: Array) -> Array:
+        return (A @ X) @ Y if Y.shape[1] > A.shape[0] else A @ (X @ Y)
+
+    def is_limit(
+        self, key: PRNGKeyArray, X: Array, A: Matrix, tol: Array, trusted: Array
+    ) -> Bool[Array, ""]:
+        U, V = (jax.random.normal(key, (8, size), X.dtype) for size in A.shape)
+        VX, XU = V @ X, X @ adjoint(U)
+        others = jnp.stack(
+            [
+                _mismatch((VX @ A) @ X, VX),
+                _mismatch((U @ A) @ X, adjoint(A @ XU)),
+                _mismatch(VX @ A, adjoint(X @ (A @ adjoint(V)))),
+            ]
+        )
+        # Inside the right ranges, the other Penrose residuals are at most about κ times this one.
+        condition = frobenius(A) * norm(X)
+        rounding = 4 * condition * eps(X)
+        allowed = jnp.where(trusted, 10 * condition * (tol + rounding), tol + rounding)
+        invertible = A.shape[0] == A.shape[1] and has_full_rank(X, A)
+        return (jnp.max(others) <= allowed) | invertible
+
+    def repair(self, X: Array, A: Matrix) -> Array:
+        if A.shape[0] < A.shape[1]:
+            return adjoint(self.repair(adjoint(X), adjoint(A)))
+        # (XA)* X (AX)*, where the first factor has nothing to remove at full column rank.
+        repaired = adjoint(A @ (X @ adjoint(X)))
+        return jnp.where(has_full_rank(X, A), repaired, adjoint(X @ A) @ repaired)
+
+    def differentiable(self, X: Array, A: Matrix) -> Array:
+        return as_pseudoinverse(A, X)
+
+
+class RangeProjector(Goal):
+    """AA⁺, with the residual ‖XA − A‖_F / ‖A‖_F."""
+
+    degree = 0
+
+    def shape(self, A: Matrix) -> tuple[int, int]:
+        return A.shape[0], A.shape[0]
+
+    def reproduce(self, X: Array, A: Matrix, Y: Array) -> Array:
+        return X @ Y
+
+    def is_limit(
+        self, key: PRNGKeyArray, X: Array, A: Matrix, tol: Array, trusted: Array
+    ) -> Bool[Array, ""]:
+        # Any projector on a larger space solves XA = A, and products with X cannot tell.
+        return trusted
+
+    def repair(self, X: Array, A: Matrix) -> Array:
+        return jnp.zeros_like(X)
+
+    def differentiable(self, X: Array, A: Matrix) -> Array:
+        return _as_projector(A, X)
+
+
+@eqx.filter_custom_jvp
+def _as_projector(A: Matrix, P: Array) -> Array:
+    return P
+
+
+@_as_projector.def_jvp
+@precise
+def _as_projector_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    A, P = primals[0], _as_projector(*primals)
+    if not perturbed(tangents[0]):
+        return P, jnp.zeros_like(P)
+    # The derivative of AA⁺ needs A⁺, which the iteration never forms.
+    L, R, _, _ = svd_factors(dense(frozen(A)), default_rtol(A))
+    X = L @ adjoint(R)
+    return P, eqx.filter_jvp(lambda M: M @ as_pseudoinverse(M, X), (A,), (tangents[0],))[1]

@@ -1,0 +1,44 @@
+"""Sketch-and-project on XA = A, which converges to the projector AA⁺."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from sketchjax._linalg import adjoint
+from sketchjax._methods.base import Bases, SketchAndProject
+from sketchjax._methods.goals import Goal, RangeProjector
+from sketchjax._operands import Matrix, as_matrix
+from sketchjax.sketches._base import Draw, sketched_basis
+
+
+class RangeProjection(SketchAndProject):
+    """Iterates to the m×m projector AA⁺: X ← X − (X − I) AS (S*A*AS)⁺ S*A*.
+
+    It starts at zero, and its residual is ‖XA − A‖_F / ‖A‖_F. No product can show that a given
+    `x0` is free of directions outside A's range, so `converge` restarts from zero before it
+    reports success; `run` continues from `x0` as it is.
+
+    Attributes:
+        sketch: The distribution of the n×τ matrix S; `Uniform(⌈√n⌉)` by default.
+    """
+
+    _goal: ClassVar[Goal] = RangeProjector()
+
+    def __check_init__(self) -> None:
+        if self.sketch.adaptive:
+            raise ValueError(
+                "RangeProjection cannot use an adaptive sketch: its iterate is m×m and S needs "
+                "n rows. Use Uniform or Gaussian."
+            )
+
+    def init(self, A: Matrix, x0: Array | None = None) -> Array:
+        A = as_matrix(A)
+        return jnp.zeros(self._goal.shape(A), A.dtype) if x0 is None else super().init(A, x0)
+
+    def project(self, S: Draw, X: Array, A: Matrix) -> Array:
+        Q, _ = sketched_basis(A, S)
+        return X - (X @ Q - Q) @ adjoint(Q)
+
+    def projectors(self, S: Draw, A: Matrix) -> Bases:
+        return None, sketched_basis(A, S)[0]

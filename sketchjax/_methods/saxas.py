@@ -1,0 +1,43 @@
+"""SAXAS: sketch-and-project on AXA = A, for Hermitian A."""
+
+from typing import Any
+
+from jaxtyping import Array, Inexact, Int
+
+from sketchjax._linalg import adjoint, precise
+from sketchjax._methods.base import Bases, SketchAndProject, admit_hermitian, safe_start
+from sketchjax._operands import Matrix, as_matrix, require_square
+from sketchjax._status import Status, first_failure
+from sketchjax.sketches._base import Draw, combine, sketched_basis
+
+
+class SAXAS(SketchAndProject):
+    """The symmetric method: X ← X + AS (S*A²S)⁺ S*(A − AXA)S (S*A²S)⁺ S*A.
+
+    A must be Hermitian, and X then stays Hermitian, though not positive. It starts at
+    A/‖A‖_F². Coordinate sketches need τ ≥ 2: with τ = 1 it does not converge in general.
+
+    Attributes:
+        sketch: The distribution of S; `Uniform(⌈√n⌉)` by default.
+    """
+
+    def project(self, S: Draw, X: Array, A: Matrix) -> Array:
+        U, T = sketched_basis(A, S)  # U = AST, so the equation reads U*XU = (ST)*U
+        target = adjoint(combine(S, T, A.shape[1])) @ U
+        return X + U @ ((target + adjoint(target)) / 2 - adjoint(U) @ X @ U) @ adjoint(U)
+
+    def projectors(self, S: Draw, A: Matrix) -> Bases:
+        U, _ = sketched_basis(A, S)
+        return U, U
+
+    @staticmethod
+    @precise
+    def paper_start(A: Any) -> Inexact[Array, "n n"]:
+        """The paper's `x0`, A²/‖A‖_F². It does not scale as A⁺ does."""
+        A = as_matrix(A)
+        require_square(A, "SAXAS")
+        return A @ safe_start(A)
+
+    def _admit(self, A: Matrix) -> Int[Array, ""]:
+        statuses = super()._admit(A), admit_hermitian(A, "SAXAS")
+        return first_failure(*((status != Status.success, status) for status in statuses))

@@ -1,0 +1,33 @@
+"""XAATS: sketch-and-project on XAA* = A*, the mirror image of SATAX."""
+
+from typing import ClassVar
+
+from jaxtyping import Array
+
+from sketchjax._linalg import adjoint
+from sketchjax._methods.base import Bases, SketchAndProject
+from sketchjax._methods.satax import SATAX, sketched_equation
+from sketchjax._operands import Matrix
+from sketchjax.sketches._base import Draw
+
+
+class XAATS(SketchAndProject):
+    """The method from (P2): X ← X − (XA − I) A*S (S*AA*AA*S)⁺ S*AA*, with S of shape m×τ.
+
+    It starts at A*/‖A‖_F², and its iterates are the adjoints of those of `SATAX` on A*.
+
+    Attributes:
+        sketch: The distribution of S; `Uniform(⌈√m⌉)` by default.
+    """
+
+    _sketches_rows: ClassVar[bool] = True
+
+    def project(self, S: Draw, X: Array, A: Matrix) -> Array:
+        V, W = sketched_equation(S, adjoint(A))
+        return X - (X @ V - W) @ adjoint(V)
+
+    def projectors(self, S: Draw, A: Matrix) -> Bases:
+        return None, sketched_equation(S, adjoint(A))[0]
+
+    def _block(self, M: Array) -> Array:
+        return SATAX()._block(M)

@@ -1,0 +1,95 @@
+"""Entries, norms and scales of any matrix."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from sketchjax._linalg import adjoint, norm, safe_divide, unit_scale
+from sketchjax._operands.base import Matrix, Operator, View
+from sketchjax._operands.sparse import Sparse
+
+
+def _probes(A: Matrix) -> Inexact[Array, "n 4"]:
+    return jax.random.normal(jax.random.key(0), (A.shape[1], 4), A.dtype) / 2
+
+
+def _entries(A: Matrix) -> Inexact[Array, "..."]:
+    """The stored values; for a matrix-free A, products with about the same Frobenius norm."""
+    if isinstance(A, View):
+        return A.finish(_entries(A.base))
+    if isinstance(A, Sparse):
+        return A.data
+    return A @ _probes(A) if isinstance(A, Operator) else A
+
+
+def columns(A: Matrix, indices: Int[Array, " k"]) -> Inexact[Array, "m k"]:
+    """A[:, indices]."""
+    return A.gather(indices, transposed=False) if isinstance(A, Operator) else A[:, indices]
+
+
+def dense(A: Matrix) -> Inexact[Array, "m n"]:
+    """A as an array. Only for callers whose result is at least as large."""
+    if isinstance(A, View):
+        return A.finish(dense(A.base).T if A.transposed else dense(A.base))
+    if isinstance(A, Sparse):
+        return jnp.zeros(A.shape, A.dtype).at[A.rows, A.cols].add(A.data)
+    if isinstance(A, Operator):
+        m, n = A.shape
+        return A @ jnp.eye(n, dtype=A.dtype) if n <= m else jnp.eye(m, dtype=A.dtype) @ A
+    return A
+
+
+def frobenius(A: Matrix) -> Float[Array, ""]:
+    """‖A‖_F, for an A of safe scale."""
+    return norm(dense(A))
+
+
+def scaled(A: Matrix, scale: Float[Array, ""]) -> Matrix:
+    """scale·A, of the same kind as A."""
+    return View(A, scale) if isinstance(A, Operator) else A * scale
+
+
+def finite_part(A: Matrix) -> Matrix:
+    """A with zeros in place of NaN and inf, so that no factorisation or gradient meets them."""
+    if isinstance(A, Operator) and not isinstance(A, Sparse):
+        return A  # the arrays inside a function are not its entries
+    if isinstance(A, Sparse):
+        return eqx.tree_at(lambda M: M.data, A, finite_part(A.data))
+    return jnp.where(jnp.isfinite(A), A, 0)
+
+
+def rough_size(A: Matrix) -> Float[Array, ""]:
+    """A lower bound on ‖A‖₂ that costs far less than a product with A. It may be zero."""
+    if isinstance(A, View):
+        return A.finish(rough_size(A.base))
+    if isinstance(A, Sparse):
+        sample = A.data
+    elif isinstance(A, Operator):
+        sample = jnp.zeros(0, A.dtype)
+    else:
+        sample = A[:32]
+    return jnp.max(jnp.abs(lax.stop_gradient(sample)), initial=0)
+
+
+def safe_scale(A: Matrix) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """A power of two that makes fourth powers of A's entries safe, and whether A is finite.
+
+    The scale is exactly 1 while ‖A‖_F is within 2^±16 in float32, or 2^±128 in float64.
+    """
+    entries = lax.stop_gradient(_entries(A))
+    size = norm(entries)
+    limit = 2.0 ** (jnp.finfo(size.dtype).maxexp // 8)
+    return lax.cond(
+        (size > 1 / limit) & (size < limit),
+        lambda: (jnp.ones_like(size), jnp.array(True)),
+        lambda: (unit_scale(entries), jnp.isfinite(entries).all()),
+    )
+
+
+def asymmetry(A: Matrix) -> Float[Array, ""]:
+    """An estimate of ‖A − A*‖_F / ‖A‖_F, for a square A of safe scale."""
+    probes = _probes(A)
+    image = A @ probes
+    return lax.stop_gradient(safe_divide(norm(image - adjoint(adjoint(probes) @ A)), norm(image)))

@@ -1,0 +1,90 @@
+"""The operator interface, and lazily scaled or transposed views."""
+
+import abc
+from typing import Any, ClassVar, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+
+class Operator(eqx.Module):
+    """A matrix known through its products: `A @ V`, `W @ A`, `A.T` and `A.conj()`."""
+
+    shape: eqx.AbstractVar[tuple[int, int]]
+    dtype: eqx.AbstractVar[Any]
+    ndim: ClassVar[int] = 2
+    __array_ufunc__: ClassVar[None] = None  # makes NumPy defer to __rmatmul__
+
+    @abc.abstractmethod
+    def product(self, V: Inexact[Array, "_ k"], transposed: bool) -> Inexact[Array, "_ k"]:
+        """AV, or AᵀV without conjugation."""
+
+    def gather(self, indices: Array, transposed: bool) -> Inexact[Array, "_ k"]:
+        """The chosen columns of A, or of Aᵀ."""
+        size = self.shape[0 if transposed else 1]
+        return self.product(jax.nn.one_hot(indices, size, dtype=self.dtype, axis=0), transposed)
+
+    def _times(self, V: Array, transposed: bool) -> Array:
+        if V.ndim not in (1, 2) or V.shape[0] != self.shape[0 if transposed else 1]:
+            raise ValueError(f"Cannot multiply a {self.shape} operator with shape {V.shape}.")
+        if V.ndim == 1:
+            return self._times(V[:, None], transposed)[:, 0]
+        if jnp.iscomplexobj(V) and not jnp.issubdtype(self.dtype, jnp.complexfloating):
+            return lax.complex(self._times(V.real, transposed), self._times(V.imag, transposed))
+        return self.product(V.astype(self.dtype), transposed)
+
+    def __matmul__(self, V: Array) -> Array:
+        return self._times(jnp.asarray(V), transposed=False)
+
+    def __rmatmul__(self, W: Array) -> Array:
+        return self._times(jnp.asarray(W).T, transposed=True).T
+
+    @property
+    def T(self) -> "View":
+        return View(self, transposed=True)
+
+    def conj(self) -> "View":
+        return View(self, conjugated=True)
+
+
+Matrix: TypeAlias = Inexact[Array, "m n"] | Operator
+
+
+class View(Operator):
+    """A multiple of a matrix or of its transpose or conjugate. Nothing is copied."""
+
+    base: Matrix
+    scale: Float[Array, ""] | None = None
+    transposed: bool = eqx.field(static=True, default=False)
+    conjugated: bool = eqx.field(static=True, default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        m, n = self.base.shape
+        return (n, m) if self.transposed else (m, n)
+
+    @property
+    def dtype(self) -> Any:  # type: ignore[override]
+        return self.base.dtype
+
+    def finish(self, M: Array) -> Array:
+        """Apply the view's conjugation and scale to entries of its base."""
+        M = M.conj() if self.conjugated else M
+        return M if self.scale is None else M * self.scale
+
+    def product(self, V: Array, transposed: bool) -> Array:
+        V = V.conj() if self.conjugated else V
+        transposed ^= self.transposed
+        if isinstance(self.base, Operator):
+            return self.finish(self.base.product(V, transposed))
+        axes = ((0 if transposed else 1,), (0,)), ((), ())
+        return self.finish(lax.dot_general(self.base, V, axes))
+
+    def gather(self, indices: Array, transposed: bool) -> Array:
+        transposed ^= self.transposed
+        if isinstance(self.base, Operator):
+            return self.finish(self.base.gather(indices, transposed))
+        return self.finish(self.base[indices].T if transposed else self.base[:, indices])

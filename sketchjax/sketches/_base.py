@@ -1,0 +1,117 @@
+"""What a sketch is, and how a drawn one is applied."""
+
+import abc
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
+
+from sketchjax._linalg import norm, range_basis, unit_scale
+from sketchjax._operands import Matrix, as_array, columns, rough_size
+
+Draw: TypeAlias = Inexact[Array, "n tau"] | Int[Array, " tau"]
+
+
+class Sketch(eqx.Module):
+    """A distribution of sketches. Subclass it and define `sample` to add your own.
+
+    Attributes:
+        adaptive: Set it to True if `sample` reads X. The theory in `rates` then does not apply.
+    """
+
+    adaptive: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, A: Matrix, X: Inexact[Array, "n m"]) -> Draw:
+        """Draw the S that will multiply A from the right.
+
+        Methods that sketch A from the left pass A* and X*.
+
+        Returns:
+            An n×τ matrix, or τ integers that stand for those columns of the identity.
+        """
+
+    def _prepare(self, weights: Callable[[], Float[Array, " n"]]) -> "Sketch":
+        """This sketch with any work that depends on A alone done."""
+        return self
+
+    def _valid(self) -> Bool[Array, ""]:
+        """False if values that were traced at construction turn out to be unusable."""
+        return jnp.array(True)
+
+
+def positive_integer(value: Any, name: str) -> int:
+    """`value` as an int, or an error that names it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} fixes a shape, so it must be a Python integer, got {value!r}.")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, got {value}.")
+    return int(value)
+
+
+def _size(size: Any) -> int | None:
+    return None if size is None else positive_integer(size, "The sketch size τ")
+
+
+class Sized(Sketch):
+    """A sketch with τ columns."""
+
+    size: int | None = eqx.field(static=True, default=None, converter=_size)
+
+    def _width(self, n: int) -> int:
+        return self.size or math.isqrt(max(n, 1) - 1) + 1
+
+
+def is_distribution(weights: Float[Array, " k"]) -> Bool[Array, ""]:
+    """Whether the weights can be normalised to probabilities."""
+    return jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
+
+
+def as_weights(weights: Any, name: str) -> Float[Array, " k"]:
+    """Sampling weights as a vector, checked now unless they are traced."""
+    with jax.ensure_compile_time_eval():
+        weights = as_array(weights, name, warn=False)
+        if weights.ndim != 1 or jnp.iscomplexobj(weights):
+            raise ValueError(f"{name} must be a real vector, got {weights.dtype}{weights.shape}.")
+        valid = is_distribution(weights)
+    if not isinstance(valid, jax.core.Tracer) and not valid:
+        raise ValueError(f"{name} must be finite, non-negative and not all zero.")
+    return weights
+
+
+def draw(sketch: Sketch, key: PRNGKeyArray, A: Matrix, X: Array) -> Draw:
+    """One checked sample: indices, or a matrix of A's dtype and unit scale."""
+    S = jnp.asarray(sketch.sample(key, A, X))
+    if S.ndim == 1 and S.size and jnp.issubdtype(S.dtype, jnp.integer):
+        return S
+    if S.ndim != 2 or S.shape[0] != A.shape[1] or not S.size:
+        raise ValueError(
+            f"{type(sketch).__name__} drew a sketch of shape {S.shape}, where a matrix of shape "
+            f"({A.shape[1]}, τ) or a vector of τ indices is needed, with τ ≥ 1."
+        )
+    if jnp.iscomplexobj(S) and not jnp.issubdtype(A.dtype, jnp.complexfloating):
+        raise TypeError("A complex sketch needs a complex A. Cast A, or use a real sketch.")
+    S = S.astype(A.dtype)
+    return S * unit_scale(S)
+
+
+def times(A: Matrix, S: Draw) -> Inexact[Array, "m tau"]:
+    """AS, by a gather where S is a choice of columns."""
+    return columns(A, S) if S.ndim == 1 else A @ S
+
+
+def combine(S: Draw, T: Inexact[Array, "tau k"], n: int) -> Inexact[Array, "n k"]:
+    """ST, by a scatter where S is a choice of columns."""
+    return jnp.zeros((n, T.shape[1]), T.dtype).at[S].add(T) if S.ndim == 1 else S @ T
+
+
+def sketched_basis(A: Matrix, S: Draw) -> tuple[Inexact[Array, "m tau"], Inexact[Array, "tau tau"]]:
+    """(Q, T) with Q = AST orthonormal. A direction of S in A's null space gives a zero column."""
+    length = 1 if S.ndim == 1 else jnp.max(norm(lax.stop_gradient(S), axis=0))
+    return range_basis(times(A, S), rough_size(A) * length)
