@@ -10,21 +10,27 @@ from sketchjax._methods.satax import SATAX
 from sketchjax._methods.saxas import SAXAS
 from sketchjax._methods.xaats import XAATS
 from sketchjax._operands import operator
+from sketchjax._pseudoinverse import Factorization, Route, factor, lstsq, pinv
 from sketchjax._status import Status
 
 __all__ = [
     "SATAX",
     "SAXAS",
     "XAATS",
+    "Factorization",
     "FullColumnRank",
     "FullRowRank",
     "Method",
     "RangeProjection",
+    "Route",
     "SketchAndProject",
     "Solution",
     "Status",
     "converge",
+    "factor",
+    "lstsq",
     "operator",
+    "pinv",
     "run",
     "satax_step",
     "saxas_step",

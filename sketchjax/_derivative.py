@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from sketchjax._linalg import adjoint, precise, unit_scale
-from sketchjax._operands import Matrix, Operator, View, dense
+from sketchjax._operands import Matrix, Operator, View, dense, finite_part
 
 _T = TypeVar("_T")
 
@@ -47,7 +47,7 @@ def _tall_tangent(A: Matrix, dA: Array, X: Array) -> Array:
 
 @eqx.filter_custom_jvp
 def as_pseudoinverse(A: Matrix, X: Inexact[Array, "n m"]) -> Inexact[Array, "n m"]:
-    """X itself, with the derivative of A⁺. X must be finite, and its own tangent is ignored."""
+    """X itself, with the derivative of A⁺. X's own tangent is ignored."""
     return X
 
 
@@ -57,8 +57,9 @@ def _as_pseudoinverse_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -
     A, X = primals[0], as_pseudoinverse(*primals)
     if not perturbed(tangents[0]):
         return X, jnp.zeros_like(X)
-    scale = unit_scale(X)  # X X* would leave float32's range for entries of 1e±20
-    unit_A, unit_X = View(A, 1 / scale), X * scale
+    unit_X = finite_part(X)  # a failed solve must not spread NaN to gradients shared with others
+    scale = unit_scale(unit_X)  # X X* would leave float32's range for entries of 1e±20
+    unit_A, unit_X = View(finite_part(A), 1 / scale), unit_X * scale
     dA = along(dense, A, tangents[0]) / scale
     if A.shape[0] >= A.shape[1]:
         return X, _tall_tangent(unit_A, dA, unit_X) / scale
@@ -82,6 +83,7 @@ def _as_factors_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
         return (L, R), (jnp.zeros_like(L), jnp.zeros_like(R))
     dA_L = along(lambda M: M @ L, A, dA)
     Rh_dA = along(lambda M: adjoint(R) @ M, A, dA)
+    A = finite_part(A)
     outside_rows = adjoint(Rh_dA) - L @ (adjoint(R) @ (A @ adjoint(Rh_dA)))
     outside_range = dA_L - R @ adjoint((adjoint(dA_L) @ A) @ L)
     dL = outside_rows @ (adjoint(L) @ L) - L @ (Rh_dA @ L)

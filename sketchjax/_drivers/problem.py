@@ -59,7 +59,7 @@ class Problem(eqx.Module):
 
     def __init__(self, A: Matrix, method: Method, x0: Array | None) -> None:
         scale, finite = safe_scale(A)
-        self.unscale = scale ** -method._goal.degree
+        self.unscale = scale**-method._goal.degree
         if x0 is not None:
             finite &= jnp.isfinite(x0).all()
             x0 = jnp.where(finite, x0, 0) / self.unscale

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from sketchjax._derivative import frozen
 from sketchjax._drivers.problem import Problem, Solution, as_inputs, step_count
-from sketchjax._linalg import eps, norm, precise, safe_divide
+from sketchjax._linalg import eps, norm, precise, probes, safe_divide, seed_of
 from sketchjax._methods.base import Method
 from sketchjax._operands import Matrix
 from sketchjax._status import Status, first_failure
@@ -33,8 +33,8 @@ class _Progress(NamedTuple):
 
 def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) -> _Progress:
     A, method, goal = problem.A, problem.method, problem.method._goal
-    probe_key = jax.random.fold_in(key, 2**32 - 1)
-    image = A @ jax.random.normal(probe_key, (A.shape[1], _PROBES), A.dtype)
+    seed = seed_of(key)
+    image = A @ probes(seed, (A.shape[1], _PROBES), A.dtype)
 
     def estimate(state: PyTree) -> Float[Array, ""]:
         error = goal.reproduce(problem.iterate(state), A, image) - image
@@ -63,7 +63,7 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
         residual = goal.residual(X, A).astype(tol.dtype)
         small = residual <= tol
         trusted = (progress.repairs > 0) | (problem.x0 is None)
-        arrived = small & goal.is_limit(probe_key, X, A, tol, trusted)
+        arrived = small & goal.is_limit(seed, X, A, tol, trusted)
         status = first_failure(
             (~(guess < ceiling), Status.diverged),
             (arrived, method._verify(X, A)),
@@ -91,9 +91,7 @@ def _converge(
     problem = Problem(A, method, x0)
     constant, tol = frozen((problem, tol))
     end = _solve(key, constant, tol, max_steps)
-    X = constant.iterate(end.state)
-    usable = problem.admitted & (end.status != Status.diverged)
-    X = jnp.where(usable, method._goal.differentiable(jnp.where(usable, X, 0), problem.A), X)
+    X = method._goal.differentiable(constant.iterate(end.state), problem.A)
     return problem.solution(X, end.status, end.steps, end.residual)
 
 

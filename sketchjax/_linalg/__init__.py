@@ -2,17 +2,22 @@
 
 from sketchjax._linalg.basics import adjoint, eps, norm, precise, safe_divide, unit_scale
 from sketchjax._linalg.orthogonal import orthonormalize, range_basis
+from sketchjax._linalg.probes import largest_eigenvalue, probes, seed_of, spectral_norm
 from sketchjax._linalg.svd import default_rtol, svd_factors
 
 __all__ = [
     "adjoint",
     "default_rtol",
     "eps",
+    "largest_eigenvalue",
     "norm",
     "orthonormalize",
     "precise",
+    "probes",
     "range_basis",
     "safe_divide",
+    "seed_of",
+    "spectral_norm",
     "svd_factors",
     "unit_scale",
 ]

@@ -24,8 +24,8 @@ def precise(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 
 def adjoint(M: Any) -> Any:
-    """The conjugate transpose of an array or an operator."""
-    return M.conj().T
+    """The conjugate transpose of an operator, or of each matrix of an array."""
+    return M.conj().mT if M.ndim > 2 else M.conj().T
 
 
 def eps(M: Any) -> float:
@@ -40,10 +40,10 @@ def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
 
 
 def unit_scale(M: Inexact[Array, "..."]) -> Float[Array, ""]:
-    """A power of two that brings M's largest entry near 1. Multiplying by it is exact."""
+    """A power of four that brings M's largest entry near 1. Multiplying by it is exact."""
     largest = jnp.max(jnp.abs(jax.lax.stop_gradient(M)), initial=0)
     limit = jnp.finfo(largest.dtype).maxexp - 2
-    exponent = jnp.clip(jnp.frexp(largest)[1], -limit, limit)
+    exponent = jnp.clip(jnp.frexp(largest)[1], -limit, limit) & -2
     return jnp.ldexp(jnp.ones_like(largest), -exponent)
 
 

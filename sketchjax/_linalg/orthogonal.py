@@ -26,7 +26,8 @@ _CLEAN_PIVOT = 0.25
 class _Pass(NamedTuple):
     Q: Inexact[Array, "n k"]
     T: Inexact[Array, "k k"]
-    sizes: Float[Array, " k"]  # the part of the original block that a unit of each column stands for
+    H: Inexact[Array, "_ k"] | None
+    sizes: Float[Array, " k"]  # how much of the original block a unit of each column stands for
     clean: Bool[Array, ""]
     number: Int[Array, ""]
 
@@ -73,12 +74,13 @@ def orthonormalize(
     Y: Inexact[Array, "n k"],
     rtol: ArrayLike,
     atol: ArrayLike = 0.0,
-    deflate: Callable[[Array], Array] | None = None,
-) -> tuple[Inexact[Array, "n k"], Inexact[Array, "k k"]]:
-    """(Q, T) with Q = YT. The columns of Q are orthonormal, then zero past the rank of Y.
+    deflate: Callable[[Array], tuple[Array, Array]] | None = None,
+) -> tuple[Inexact[Array, "n k"], Inexact[Array, "k k"], Inexact[Array, "_ k"] | None]:
+    """(Q, T, H) with Q = YT. The columns of Q are orthonormal, then zero past the rank of Y.
 
     Directions under `atol`, or under `rtol` times the longest column, are dropped. `deflate`
-    removes the span of an earlier basis; Q is then orthogonal to it, and Q = deflate(Y) T.
+    splits a block into its part outside an earlier basis and its coordinates in that basis.
+    Q is then orthogonal to the basis, and H holds the coordinates of Y.
     """
     k = Y.shape[1]
     scale = unit_scale(Y)
@@ -86,21 +88,25 @@ def orthonormalize(
     floor = jnp.maximum(rtol * jnp.max(norm(Y, axis=0)), atol * scale).astype(scale.dtype)
 
     def improve(state: _Pass) -> _Pass:
-        Q = state.Q if deflate is None else deflate(state.Q)
+        Q, H = state.Q, state.H
+        if deflate is not None:
+            Q, coordinates = deflate(Q)
+            H = H + coordinates * (state.number == 0)
         G = adjoint(Q) @ Q
         lengths = jnp.sqrt(jnp.diag(G).real) if deflate is None else norm(state.Q, axis=0)
         unit = safe_divide(1, jnp.where(state.sizes * lengths > floor, lengths, 0))
         sizes = jnp.where(unit > 0, state.sizes * lengths, 0)
         T, sizes, clean = _eliminate(unit[:, None] * G * unit[None, :], sizes, floor)
         T = unit[:, None] * T
-        return _Pass(Q @ T, state.T @ T, sizes, clean, state.number + 1)
+        return _Pass(Q @ T, state.T @ T, H, sizes, clean, state.number + 1)
 
     ones = jnp.ones(k, scale.dtype)
-    start = _Pass(Y, jnp.eye(k, dtype=Y.dtype), ones, jnp.array(False), jnp.int32(0))
+    H = None if deflate is None else jnp.zeros_like(jax.eval_shape(deflate, Y)[1])
+    start = _Pass(Y, jnp.eye(k, dtype=Y.dtype), H, ones, jnp.array(False), jnp.int32(0))
     end = lax.while_loop(lambda s: ~s.clean & (s.number < _MAX_PASSES), improve, start)
     # Comparisons with NaN are false, which would pass a non-finite block off as an empty one.
     poison = jnp.where(jnp.isfinite(floor), 1, jnp.nan).astype(scale.dtype)
-    return end.Q * poison, end.T * (scale * poison)
+    return end.Q * poison, end.T * (scale * poison), None if H is None else end.H / scale
 
 
 @jax.custom_jvp
@@ -114,7 +120,7 @@ def range_basis(
     paths that keep the rank.
     """
     noise = 16 * Y.shape[1] ** 0.5 * eps(Y)
-    return orthonormalize(Y, noise, noise * reference)
+    return orthonormalize(Y, noise, noise * reference)[:2]
 
 
 @range_basis.defjvp

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray, PyTree
 
-from sketchjax._linalg import adjoint, eps, norm, safe_divide, unit_scale
+from sketchjax._linalg import adjoint, norm, safe_divide, unit_scale
 from sketchjax._methods.goals import Goal, Pseudoinverse
-from sketchjax._operands import Matrix, as_array, as_matrix, asymmetry, dense, require_square
+from sketchjax._operands import Matrix, as_array, as_matrix, dense, is_hermitian, require_square
 from sketchjax._status import Status, first_failure
 from sketchjax.sketches import Sketch, Uniform
 from sketchjax.sketches._base import Draw, draw
@@ -120,7 +120,7 @@ def safe_start(A: Matrix) -> Inexact[Array, "n m"]:
 def admit_hermitian(A: Matrix, user: str) -> Int[Array, ""]:
     """The status of A as input to something that needs it Hermitian to half precision."""
     require_square(A, user)
-    return first_failure((asymmetry(A) > eps(A) ** 0.5, Status.not_hermitian))
+    return first_failure((~is_hermitian(A), Status.not_hermitian))
 
 
 class SketchAndProject(Method):

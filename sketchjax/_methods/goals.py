@@ -4,12 +4,20 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact
 
 from sketchjax._derivative import as_pseudoinverse, frozen, perturbed
-from sketchjax._linalg import adjoint, default_rtol, eps, norm, precise, safe_divide, svd_factors
+from sketchjax._linalg import (
+    adjoint,
+    default_rtol,
+    eps,
+    norm,
+    precise,
+    probes,
+    safe_divide,
+    svd_factors,
+)
 from sketchjax._operands import Matrix, dense, frobenius
 
 
@@ -33,7 +41,7 @@ class Goal(abc.ABC):
 
     @abc.abstractmethod
     def is_limit(
-        self, key: PRNGKeyArray, X: Array, A: Matrix, tol: Array, trusted: Array
+        self, seed: Array, X: Array, A: Matrix, tol: Array, trusted: Array
     ) -> Bool[Array, ""]:
         """Whether an X with residual under `tol` is near the limit, not another solution.
 
@@ -75,9 +83,9 @@ class Pseudoinverse(Goal):
         return (A @ X) @ Y if Y.shape[1] > A.shape[0] else A @ (X @ Y)
 
     def is_limit(
-        self, key: PRNGKeyArray, X: Array, A: Matrix, tol: Array, trusted: Array
+        self, seed: Array, X: Array, A: Matrix, tol: Array, trusted: Array
     ) -> Bool[Array, ""]:
-        U, V = (jax.random.normal(key, (8, size), X.dtype) for size in A.shape)
+        U, V = (probes(seed, (8, size), X.dtype) for size in A.shape)
         VX, XU = V @ X, X @ adjoint(U)
         others = jnp.stack(
             [
@@ -116,7 +124,7 @@ class RangeProjector(Goal):
         return X @ Y
 
     def is_limit(
-        self, key: PRNGKeyArray, X: Array, A: Matrix, tol: Array, trusted: Array
+        self, seed: Array, X: Array, A: Matrix, tol: Array, trusted: Array
     ) -> Bool[Array, ""]:
         # Any projector on a larger space solves XA = A, and products with X cannot tell.
         return trusted

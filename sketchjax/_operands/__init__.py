@@ -5,18 +5,19 @@ the array interface that products need. The functions here accept both.
 """
 
 from sketchjax._operands.access import (
-    asymmetry,
     columns,
     dense,
     finite_part,
     frobenius,
+    gram_matrix,
+    is_hermitian,
     rough_size,
     safe_scale,
     scaled,
 )
+from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.convert import as_array, as_matrix, require_memory, require_square
 from sketchjax._operands.matrix_free import operator
-from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.sparse import Sparse
 
 __all__ = [
@@ -26,11 +27,12 @@ __all__ = [
     "View",
     "as_array",
     "as_matrix",
-    "asymmetry",
     "columns",
     "dense",
     "finite_part",
     "frobenius",
+    "gram_matrix",
+    "is_hermitian",
     "operator",
     "require_memory",
     "require_square",

@@ -1,18 +1,17 @@
 """Entries, norms and scales of any matrix."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from sketchjax._linalg import adjoint, norm, safe_divide, unit_scale
+from sketchjax._linalg import adjoint, eps, norm, probes, unit_scale
 from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.sparse import Sparse
 
 
 def _probes(A: Matrix) -> Inexact[Array, "n 4"]:
-    return jax.random.normal(jax.random.key(0), (A.shape[1], 4), A.dtype) / 2
+    return probes(0, (A.shape[1], 4), A.dtype) / 2
 
 
 def _entries(A: Matrix) -> Inexact[Array, "..."]:
@@ -53,17 +52,19 @@ def scaled(A: Matrix, scale: Float[Array, ""]) -> Matrix:
 
 def finite_part(A: Matrix) -> Matrix:
     """A with zeros in place of NaN and inf, so that no factorisation or gradient meets them."""
-    if isinstance(A, Operator) and not isinstance(A, Sparse):
-        return A  # the arrays inside a function are not its entries
+    if isinstance(A, View):
+        return View(finite_part(A.base), A.scale, A.transposed, A.conjugated)
     if isinstance(A, Sparse):
         return eqx.tree_at(lambda M: M.data, A, finite_part(A.data))
+    if isinstance(A, Operator):
+        return A  # the arrays inside a function are not its entries
     return jnp.where(jnp.isfinite(A), A, 0)
 
 
 def rough_size(A: Matrix) -> Float[Array, ""]:
     """A lower bound on ‖A‖₂ that costs far less than a product with A. It may be zero."""
     if isinstance(A, View):
-        return A.finish(rough_size(A.base))
+        return jnp.abs(A.finish(rough_size(A.base)))
     if isinstance(A, Sparse):
         sample = A.data
     elif isinstance(A, Operator):
@@ -74,7 +75,7 @@ def rough_size(A: Matrix) -> Float[Array, ""]:
 
 
 def safe_scale(A: Matrix) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """A power of two that makes fourth powers of A's entries safe, and whether A is finite.
+    """A power of four that makes fourth powers of A's entries safe, and whether A is finite.
 
     The scale is exactly 1 while ‖A‖_F is within 2^±16 in float32, or 2^±128 in float64.
     """
@@ -88,8 +89,24 @@ def safe_scale(A: Matrix) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     )
 
 
-def asymmetry(A: Matrix) -> Float[Array, ""]:
-    """An estimate of ‖A − A*‖_F / ‖A‖_F, for a square A of safe scale."""
-    probes = _probes(A)
-    image = A @ probes
-    return lax.stop_gradient(safe_divide(norm(image - adjoint(adjoint(probes) @ A)), norm(image)))
+def is_hermitian(A: Matrix) -> Bool[Array, ""]:
+    """Whether a square A of safe scale is within about √eps·‖A‖_F of A*."""
+    V = _probes(A)
+    image = A @ V
+    return norm(image - adjoint(adjoint(V) @ A)) <= eps(A) ** 0.5 * norm(image)
+
+
+def gram_matrix(A: Matrix) -> Inexact[Array, "n n"]:
+    """A*A. An operator is multiplied with a few of its columns at a time."""
+    n = A.shape[1]
+    if not isinstance(A.base if isinstance(A, View) else A, Operator):
+        M = dense(A)
+        return adjoint(M) @ M
+    width = min(n, 128)
+
+    def fill(j: Array, G: Array) -> Array:
+        start = jnp.minimum(j * width, n - width)
+        panel = adjoint(A) @ columns(A, start + jnp.arange(width))
+        return lax.dynamic_update_slice_in_dim(G, adjoint(panel), start, axis=0)
+
+    return lax.fori_loop(0, -(-n // width), fill, lax.empty((n, n), A.dtype))

@@ -1,6 +1,7 @@
 """The operator interface, and lazily scaled or transposed views."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
@@ -53,6 +54,12 @@ class Operator(eqx.Module):
 Matrix: TypeAlias = Inexact[Array, "m n"] | Operator
 
 
+def _transposed_times(A: Matrix, V: Array) -> Array:
+    if isinstance(A, Operator):
+        return A.product(V, transposed=True)
+    return lax.dot_general(A, V, (((0,), (0,)), ((), ())))
+
+
 class View(Operator):
     """A multiple of a matrix or of its transpose or conjugate. Nothing is copied."""
 
@@ -76,12 +83,28 @@ class View(Operator):
         return M if self.scale is None else M * self.scale
 
     def product(self, V: Array, transposed: bool) -> Array:
-        V = V.conj() if self.conjugated else V
-        transposed ^= self.transposed
-        if isinstance(self.base, Operator):
-            return self.finish(self.base.product(V, transposed))
-        axes = ((0 if transposed else 1,), (0,)), ((), ())
-        return self.finish(lax.dot_general(self.base, V, axes))
+        if self.transposed ^ transposed:
+            return self._through(lambda V: _transposed_times(self.base, V), V)
+        return self._through(lambda V: self.base @ V, V)
+
+    def __rmatmul__(self, W: Array) -> Array:
+        if isinstance(self.base, Operator) or jnp.ndim(W) != 2:
+            return super().__rmatmul__(W)
+        return self._through(lambda W: W @ (self.base.T if self.transposed else self.base), W)
+
+    def _through(self, multiply: Callable[[Array], Array], V: Array) -> Array:
+        # Half of the scale on each side keeps the sums in range for entries of any size.
+        root = 1 if self.scale is None else jnp.sqrt(self.scale)
+        if self.conjugated:
+            return multiply(V.conj() * root).conj() * root
+        return multiply(V * root) * root
+
+    @property
+    def T(self) -> "View":
+        return View(self.base, self.scale, not self.transposed, self.conjugated)
+
+    def conj(self) -> "View":
+        return View(self.base, self.scale, self.transposed, not self.conjugated)
 
     def gather(self, indices: Array, transposed: bool) -> Array:
         transposed ^= self.transposed

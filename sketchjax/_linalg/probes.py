@@ -1,0 +1,59 @@
+"""Random test vectors, and the norm estimates made with them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact, PRNGKeyArray, UInt32
+
+from sketchjax._linalg.basics import adjoint, norm, safe_divide
+
+
+def seed_of(key: PRNGKeyArray | None) -> Any:
+    """The seed for `probes` that a key stands for. None gives a fixed one."""
+    return np.uint32(0) if key is None else jax.random.bits(key, dtype=jnp.uint32)
+
+
+def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """MurmurHash3's 32-bit finaliser."""
+    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def probes(seed: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Inexact[Array, "..."]:
+    """Real uniform entries of mean 0 and variance 1; each seed gives unrelated ones.
+
+    They are hashed from their position. Every `jax.random.normal` call would add a third of a
+    second of compilation, and `pinv` needs a dozen.
+    """
+    position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    bits = _mix(_mix(position) + _mix(jnp.uint32(seed) + jnp.uint32(0x9E3779B9)))
+    signed = lax.bitcast_convert_type(bits, jnp.int32)
+    return (signed.astype(jnp.finfo(dtype).dtype) * (3**0.5 / 2**31)).astype(dtype)
+
+
+def largest_eigenvalue(
+    apply: Callable[[Array], Array], start: Inexact[Array, "n k"], steps: int = 5
+) -> Float[Array, ""]:
+    """A lower estimate for a positive semidefinite map, by power steps from random vectors.
+
+    An eigenvalue four times the estimate would have grown 4**steps times more than the rest,
+    so the estimate is within that factor for n up to about 16**steps / 10.
+    """
+
+    def power(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        V = apply(carry[0] * safe_divide(1, carry[1]))
+        return V, norm(V)
+
+    return lax.fori_loop(0, steps, power, (start, norm(start)))[1]
+
+
+def spectral_norm(M: Any, seed: ArrayLike) -> Float[Array, ""]:
+    """A lower estimate of ‖M‖₂, within a factor of 2, for an array or an operator."""
+    start = probes(seed, (M.shape[1], 4), M.dtype)
+    return jnp.sqrt(largest_eigenvalue(lambda V: adjoint(adjoint(M @ V) @ M), start))

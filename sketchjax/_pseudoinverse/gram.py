@@ -1,0 +1,137 @@
+"""The Gram route: X = (A*A + σ₁²NN*)⁻¹A*, where N spans the null space of a tall A.
+
+This projects on every coordinate sketch at once. It squares κ, so its result is checked, and
+refined once where that can help.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from sketchjax._linalg import adjoint, eps, largest_eigenvalue, norm, probes
+from sketchjax._linalg.triangular import lower_gram, lower_inverse
+from sketchjax._operands import Matrix, gram_matrix
+from sketchjax._pseudoinverse.basis import Basis
+from sketchjax._pseudoinverse.check import clear_of_cutoff, error_and_allowance
+from sketchjax._pseudoinverse.control import stage
+from sketchjax._pseudoinverse.inverse import Attempt, Inverse
+
+_SHIFT = 32  # in units of eps·σ₁²: enough for Cholesky to get through a singular matrix
+_NOISE = 32  # the most that A may leave of a null vector, in units of eps·σ₁
+_WIDTH = 64
+_SWEEPS = 5
+
+
+class Cholesky(NamedTuple):
+    L: Inexact[Array, "n n"]
+    top: Float[Array, ""]  # about σ₁²
+    rank: Int[Array, ""]
+    usable: Bool[Array, ""]
+
+
+def _cholesky(G: Array) -> Array:
+    return lax.linalg.cholesky(G.T, symmetrize_input=False).conj()  # G.T is in LAPACK's order
+
+
+@stage
+def factorize(A: Matrix, seed: Array) -> tuple[Inexact[Array, "n n"], Cholesky]:
+    """A*A and its Cholesky factor, which is usable if the rank looks full."""
+    G = gram_matrix(A)
+    top = largest_eigenvalue(lambda V: G @ V, probes(seed, (len(G), 4), G.dtype))
+    L = _cholesky(G)
+    usable = jnp.all(jnp.diag(L).real ** 2 > _SHIFT * len(G) * eps(G) * jnp.diag(G).real)
+    return G, Cholesky(L, top, jnp.int32(len(G)), usable)
+
+
+class _Search(NamedTuple):
+    N: Basis
+    G: Inexact[Array, "n n"]
+    found: Int[Array, ""]  # in the last block
+    nullity: Int[Array, ""]
+    leak: Float[Array, ""]  # ‖AN‖_F²
+    clean: Bool[Array, ""]
+
+
+@stage
+def deflate(A: Matrix, G: Array, top: Array, rtol: Array, seed: Array) -> Cholesky:
+    """Find the null space by inverse iteration, fill it in, and factorise again."""
+    n = len(G)
+    width, shift = min(_WIDTH, n), _SHIFT * eps(G) * top
+    L = _cholesky(G + shift * jnp.eye(n, dtype=G.dtype))
+    noise = (_NOISE * eps(G)) ** 2 * top
+
+    def solve(Y: Array) -> Array:
+        return jsl.cho_solve((L, True), Y)
+
+    def extend(search: _Search) -> _Search:
+        def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            # shift·(G + shift)⁻¹ keeps null vectors and shrinks all others. After the first
+            # sweep it is applied as a correction, from a residual that A itself gives.
+            Y, image, _, sweeps = carry
+            first = sweeps == 0
+            correction = solve(lax.cond(first, lambda: Y, lambda: adjoint(adjoint(image) @ A)))
+            Y = jnp.where(first, shift * correction, Y - correction)
+            Y, _ = search.N.new_block(Y, 0.0, 1e-3)
+            image = A @ Y
+            return Y, image, norm(image) ** 2, sweeps + 1
+
+        def unsettled(carry: tuple[Array, Array, Array, Array]) -> Array:
+            Y, _, leak, sweeps = carry
+            return (sweeps < 2) | ((leak > noise / 16 * norm(Y) ** 2) & (sweeps < _SWEEPS))
+
+        Y = probes(seed + search.N.count.astype(seed.dtype), (n, width), G.dtype)
+        start = Y, jnp.zeros((A.shape[0], width), G.dtype), jnp.zeros_like(top), jnp.int32(0)
+        Y, _, leak, _ = lax.while_loop(unsettled, sweep, start)
+        found = jnp.round(norm(Y) ** 2).astype(jnp.int32)
+        return _Search(
+            search.N.append(Y),
+            search.G + (top * Y) @ adjoint(Y),
+            found,
+            search.nullity + found,
+            search.leak + leak,
+            leak <= noise * found,
+        )
+
+    def unfinished(search: _Search) -> Array:
+        # A block that is all but full may have lost a vector to an unlucky draw.
+        return search.clean & (search.found >= max(width - 4, 1)) & (search.N.count < blocks)
+
+    blocks = n // width + 1
+    N = Basis.empty(blocks, width, n, G.dtype)
+    start = _Search(N, G, jnp.int32(width), jnp.int32(0), jnp.zeros_like(top), jnp.array(True))
+    end = lax.while_loop(unfinished, extend, start)
+    usable = end.clean & (end.leak <= rtol**2 * top)
+    L = lax.cond(usable, lambda: _cholesky(end.G), lambda: L)
+    return Cholesky(L, top, n - end.nullity, usable & jnp.isfinite(L[-1, -1]))
+
+
+class Inversion(NamedTuple):
+    attempt: Attempt
+    W: Inexact[Array, "n n"]  # L⁻¹
+    condition: Float[Array, ""]
+    refinable: Bool[Array, ""]
+
+
+@stage
+def invert(A: Matrix, factor: Cholesky, rtol: Array, seed: Array) -> Inversion:
+    """(LL*)⁻¹A*, checked. Its right factor is A, which the caller puts in."""
+    W = lower_inverse(factor.L)
+    M = lower_gram(W)
+    bottom = largest_eigenvalue(lambda V: M @ V, probes(seed, (len(M), 4), M.dtype))
+    condition = jnp.sqrt(factor.top * bottom)
+    error, allowed = error_and_allowance(Inverse(M, A), A, condition, seed)
+    clear = clear_of_cutoff(condition, rtol)
+    attempt = Attempt(Inverse(M, None), factor.rank, clear & (error <= allowed))
+    return Inversion(attempt, W, condition, clear & (error**2 <= allowed))
+
+
+@stage
+def refine(A: Matrix, first: Inversion, seed: Array) -> Attempt:
+    """Square the error: Q = AW* is nearly orthonormal, so (Q*Q)⁻¹ is nearly 2I − Q*Q."""
+    Q = A @ adjoint(first.W)
+    X = Inverse(2 * adjoint(first.W) - adjoint(gram_matrix(Q) @ first.W), Q)
+    error, allowed = error_and_allowance(X, A, first.condition, seed)
+    return Attempt(X, first.attempt.rank, error <= allowed)

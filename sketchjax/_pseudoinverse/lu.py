@@ -1,0 +1,32 @@
+"""The LU route: a square matrix of full rank."""
+
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jax import lax
+from jaxtyping import Array
+
+from sketchjax._linalg import spectral_norm
+from sketchjax._operands import Matrix, dense
+from sketchjax._pseudoinverse.check import clear_of_cutoff, error_and_allowance
+from sketchjax._pseudoinverse.control import stage
+from sketchjax._pseudoinverse.inverse import Attempt, Inverse
+
+
+@stage
+def attempt(A: Matrix, rtol: Array, seed: Array) -> Attempt:
+    n = A.shape[1]
+    # LAPACK stores by columns, so inverting the transpose spares two copies.
+    lu, _, permutation = lax.linalg.lu(dense(A).T)
+    pivots = jnp.abs(jnp.diag(lu))
+
+    def invert() -> tuple[Array, Array]:
+        identity = (permutation[:, None] == jnp.arange(n)[None, :]).astype(A.dtype)
+        X = jsl.solve_triangular(lu, identity, lower=True, unit_diagonal=True)
+        X = jsl.solve_triangular(lu, X).T
+        condition = spectral_norm(A, seed) * spectral_norm(X, seed)
+        error, allowed = error_and_allowance(Inverse(X, None), A, condition, seed)
+        return X, (error <= allowed) & clear_of_cutoff(condition, rtol)
+
+    promising = clear_of_cutoff(pivots.max() / pivots.min(), rtol)
+    X, passed = lax.cond(promising, invert, lambda: (jnp.zeros_like(lu), jnp.array(False)))
+    return Attempt(Inverse(X, None), jnp.int32(n), passed)
