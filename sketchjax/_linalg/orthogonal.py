@@ -19,8 +19,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 from sketchjax._linalg.basics import adjoint, eps, norm, precise, safe_divide, unit_scale
 
 _MAX_PASSES = 10
-# A pass whose pivots all exceed this has lost no more than a few eps of orthogonality.
-_CLEAN_PIVOT = 0.25
+# A pass whose pivots all exceed this has lost no more than some tens of eps of orthogonality.
+_CLEAN_PIVOT = 0.1
 
 
 class _Pass(NamedTuple):

@@ -9,15 +9,16 @@ from sketchjax._operands.access import (
     dense,
     finite_part,
     frobenius,
-    gram_matrix,
     is_hermitian,
     rough_size,
     safe_scale,
     scaled,
 )
 from sketchjax._operands.base import Matrix, Operator, View
+from sketchjax._operands.compress import compressed
 from sketchjax._operands.convert import as_array, as_matrix, require_memory, require_square
 from sketchjax._operands.matrix_free import operator
+from sketchjax._operands.products import gram_matrix, mixed_rows
 from sketchjax._operands.sparse import Sparse
 
 __all__ = [
@@ -28,11 +29,13 @@ __all__ = [
     "as_array",
     "as_matrix",
     "columns",
+    "compressed",
     "dense",
     "finite_part",
     "frobenius",
     "gram_matrix",
     "is_hermitian",
+    "mixed_rows",
     "operator",
     "require_memory",
     "require_square",

@@ -94,19 +94,3 @@ def is_hermitian(A: Matrix) -> Bool[Array, ""]:
     V = _probes(A)
     image = A @ V
     return norm(image - adjoint(adjoint(V) @ A)) <= eps(A) ** 0.5 * norm(image)
-
-
-def gram_matrix(A: Matrix) -> Inexact[Array, "n n"]:
-    """A*A. An operator is multiplied with a few of its columns at a time."""
-    n = A.shape[1]
-    if not isinstance(A.base if isinstance(A, View) else A, Operator):
-        M = dense(A)
-        return adjoint(M) @ M
-    width = min(n, 128)
-
-    def fill(j: Array, G: Array) -> Array:
-        start = jnp.minimum(j * width, n - width)
-        panel = adjoint(A) @ columns(A, start + jnp.arange(width))
-        return lax.dynamic_update_slice_in_dim(G, adjoint(panel), start, axis=0)
-
-    return lax.fori_loop(0, -(-n // width), fill, lax.empty((n, n), A.dtype))

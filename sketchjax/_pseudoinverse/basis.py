@@ -10,17 +10,14 @@ from sketchjax._linalg import adjoint, orthonormalize
 
 
 class Basis(NamedTuple):
-    """The first `count` blocks of `rows` hold adjoints of basis vectors, or zero rows.
-
-    Later blocks are uninitialised, so that memory is touched in proportion to the rank.
-    """
+    """The first `count` blocks of `rows` hold adjoints of basis vectors; the rest is zero."""
 
     rows: Inexact[Array, "blocks width n"]
     count: Int[Array, ""]  # type: ignore[assignment]
 
     @staticmethod
     def empty(blocks: int, width: int, n: int, dtype: DTypeLike) -> "Basis":
-        return Basis(lax.empty((blocks, width, n), dtype), jnp.int32(0))
+        return Basis(jnp.zeros((blocks, width, n), dtype), jnp.int32(0))
 
     def deflate(self, Y: Inexact[Array, "n k"]) -> tuple[Inexact[Array, "n k"], Array]:
         """The part of Y outside the basis, and the coordinates of the rest."""
@@ -46,7 +43,5 @@ class Basis(NamedTuple):
         return Basis(self.rows.at[self.count].set(adjoint(Q)), self.count + 1)
 
     def leading(self, size: int) -> Inexact[Array, "size n"]:
-        """The first `size` rows, with zeros past the blocks in use."""
-        blocks = size // self.rows.shape[1]
-        used = (jnp.arange(blocks) < self.count)[:, None, None]
-        return jnp.where(used, self.rows[:blocks], 0).reshape(size, -1)
+        """The first `size` rows."""
+        return self.rows.reshape(-1, self.rows.shape[2])[:size]

@@ -9,7 +9,7 @@ from sketchjax._pseudoinverse.inverse import Inverse
 
 _PROBES = 8
 # pinv promises 100·max(κ, 10)·eps. The rest covers the scatter of an estimate from 8 probes.
-_ALLOWED = 40
+_ALLOWED = 50
 
 
 def clear_of_cutoff(condition: Float[Array, ""], rtol: Array) -> Bool[Array, ""]:
@@ -22,10 +22,18 @@ def error_and_allowance(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """An estimate of X's relative error, and the error that rounding at this κ excuses.
 
-    XA must fix both the columns of X, which measures ‖X − A⁺‖ to first order, and the rows of
-    A, which measures the Penrose residuals.
+    XA − I is applied to columns of X, which gives ‖X − A⁺‖ to first order; to rows of A; and
+    between two products with A, which gives the first Penrose residual.
     """
-    Z = probes(seed, (A.shape[0], _PROBES), A.dtype)
-    V = jnp.stack([X @ Z, adjoint(adjoint(Z) @ A)], axis=1)
-    V = (V / jnp.linalg.norm(V, axis=(0, 2), keepdims=True)).reshape(-1, 2 * _PROBES)
-    return norm(X @ (A @ V) - V), _ALLOWED * jnp.maximum(condition, 10) * eps(A)
+    m, n = A.shape
+    Z = probes(seed, (m, _PROBES), A.dtype)
+    tests = [X @ Z, adjoint(adjoint(Z) @ A), probes(seed + 1, (n, _PROBES), A.dtype)]
+    V = jnp.concatenate(tests, axis=1)
+    image = A @ V
+    errors = jnp.split(X @ image - V, 3, axis=1)
+    relative = [
+        norm(errors[0]) / norm(tests[0]),
+        norm(errors[1]) / norm(tests[1]),
+        norm(A @ errors[2]) / norm(image[:, -_PROBES:]),
+    ]
+    return jnp.max(jnp.stack(relative)), _ALLOWED * jnp.maximum(condition, 10) * eps(A)

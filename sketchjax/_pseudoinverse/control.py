@@ -44,12 +44,12 @@ def at_size(needed: Array, sizes: Sequence[int], function: Callable[[int], _T]) 
 def attempt_if(
     condition: Array, function: Callable[[], _T], passed: Callable[[_T], Array]
 ) -> tuple[_T, Array]:
-    """(function(), whether it passed), or (rubbish, False) at no cost if the condition fails."""
+    """(function(), whether it passed), or (a placeholder, False) if the condition fails."""
     if not is_traced(condition):
         result: Any = function() if condition else None
         return result, condition if result is None else passed(result)
     shapes = jax.eval_shape(function)
     result = lax.cond(
-        condition, function, lambda: jax.tree.map(lambda s: lax.empty(s.shape, s.dtype), shapes)
+        condition, function, lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     )
     return result, condition & passed(result)

@@ -11,7 +11,7 @@ import jax.scipy.linalg as jsl
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from sketchjax._linalg import adjoint, eps, largest_eigenvalue, norm, probes
+from sketchjax._linalg import adjoint, eps, largest_eigenvalue, norm, orthonormalize, probes
 from sketchjax._linalg.triangular import lower_gram, lower_inverse
 from sketchjax._operands import Matrix, gram_matrix
 from sketchjax._pseudoinverse.basis import Basis
@@ -23,6 +23,7 @@ _SHIFT = 32  # in units of eps·σ₁²: enough for Cholesky to get through a si
 _NOISE = 32  # the most that A may leave of a null vector, in units of eps·σ₁
 _WIDTH = 64
 _SWEEPS = 5
+_POLISHED = 32
 
 
 class Cholesky(NamedTuple):
@@ -115,11 +116,25 @@ class Inversion(NamedTuple):
     refinable: Bool[Array, ""]
 
 
+def _polish(M: Array, A: Matrix, seed: Array) -> Array:
+    """A Newton step on M ≈ (A*A)⁺ within the span of A's smallest singular vectors.
+
+    Squaring κ does nearly all of its harm there, and a few thin products undo it.
+    """
+    m, n = A.shape
+    U = M @ adjoint(probes(seed, (min(_POLISHED, n), m), A.dtype) @ A)
+    U = orthonormalize(M @ U, eps(A) ** 0.25)[0]
+    Y = M @ U
+    D = Y - M @ adjoint(adjoint(A @ Y) @ A)
+    D -= U @ (adjoint(U) @ D) / 2
+    return M + jnp.concatenate([D, U], axis=1) @ adjoint(jnp.concatenate([U, D], axis=1))
+
+
 @stage
 def invert(A: Matrix, factor: Cholesky, rtol: Array, seed: Array) -> Inversion:
     """(LL*)⁻¹A*, checked. Its right factor is A, which the caller puts in."""
     W = lower_inverse(factor.L)
-    M = lower_gram(W)
+    M = _polish(lower_gram(W), A, seed + 2)
     bottom = largest_eigenvalue(lambda V: M @ V, probes(seed, (len(M), 4), M.dtype))
     condition = jnp.sqrt(factor.top * bottom)
     error, allowed = error_and_allowance(Inverse(M, A), A, condition, seed)

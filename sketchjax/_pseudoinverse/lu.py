@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array
 
 from sketchjax._linalg import spectral_norm
+from sketchjax._linalg.triangular import lower_inverse
 from sketchjax._operands import Matrix, dense
 from sketchjax._pseudoinverse.check import clear_of_cutoff, error_and_allowance
 from sketchjax._pseudoinverse.control import stage
@@ -20,9 +21,8 @@ def attempt(A: Matrix, rtol: Array, seed: Array) -> Attempt:
     pivots = jnp.abs(jnp.diag(lu))
 
     def invert() -> tuple[Array, Array]:
-        identity = (permutation[:, None] == jnp.arange(n)[None, :]).astype(A.dtype)
-        X = jsl.solve_triangular(lu, identity, lower=True, unit_diagonal=True)
-        X = jsl.solve_triangular(lu, X).T
+        lower = lower_inverse(jnp.tril(lu, -1) + jnp.eye(n, dtype=lu.dtype))
+        X = jnp.zeros_like(lu).at[permutation].set(jsl.solve_triangular(lu, lower).T)
         condition = spectral_norm(A, seed) * spectral_norm(X, seed)
         error, allowed = error_and_allowance(Inverse(X, None), A, condition, seed)
         return X, (error <= allowed) & clear_of_cutoff(condition, rtol)

@@ -49,13 +49,14 @@ class Routes(NamedTuple, Generic[_T]):
         V, complete = sketch.row_space(self.A, self.seed)
         blocks, width = sketch.capacity(self.A.shape[1])
         used = V.count * width
-        # Under jit every size is compiled, so there are fewer of them.
+        # Under jit the rank is unknown, so the last steps are compiled for a few sizes.
         coarse, fine = (_ladder(width, blocks, 3), _ladder(width, blocks, 12))
         if not is_traced(used):
-            coarse = fine = list(range(width, blocks * width + 1, width))
+            blocks = max(int(V.count), 1)
+            coarse = fine = [blocks * width]
 
         def project() -> tuple[Basis, core.Core]:
-            Q, C, missed = sketch.column_space(self.A, V, self.seed)
+            Q, C, missed = sketch.column_space(self.A, V, self.seed, blocks)
             return Q, core.invert(C, used, coarse, missed, self.rtol, self.seed)
 
         def finish(size: int) -> _T:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from sketchjax._linalg import adjoint, eps, norm, probes
-from sketchjax._operands import Matrix
+from sketchjax._operands import Matrix, View, mixed_rows
 from sketchjax._pseudoinverse.basis import Basis
 from sketchjax._pseudoinverse.control import stage
 from sketchjax._pseudoinverse.inverse import Inverse
@@ -48,8 +48,8 @@ def row_space(A: Matrix, seed: Array) -> tuple[Basis, Bool[Array, ""]]:
     floor = (_NOISE * eps(A)) ** 2 * total
 
     def extend(search: _Search) -> _Search:
-        mix = probes(seed + 1 + search.V.count.astype(seed.dtype), (width, m), A.dtype)
-        block, _ = search.V.new_block(adjoint(mix @ A), 2 * eps(A))
+        rows = mixed_rows(A, width, seed + 1 + search.V.count.astype(seed.dtype))
+        block, _ = search.V.new_block(adjoint(rows), 2 * eps(A))
         V, missed = search.V.append(block), _outside(block, search.missed)
         energy = norm(missed) ** 2
         # Later blocks gain less than this one did, so the rank is too high if even this pace
@@ -63,11 +63,11 @@ def row_space(A: Matrix, seed: Array) -> tuple[Basis, Bool[Array, ""]]:
 
 @stage
 def column_space(
-    A: Matrix, V: Basis, seed: Array
+    A: Matrix, V: Basis, seed: Array, blocks: int
 ) -> tuple[Basis, Inexact[Array, "k k"], Float[Array, ""]]:
     """(Q, C, δ) with AV = QC, where δ estimates ‖A − QQ*A‖_F."""
     m, n = A.shape
-    blocks, width = capacity(n)
+    width = V.rows.shape[1]
 
     def extend(j: Array, carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
         Q, core, missed = carry
@@ -86,4 +86,5 @@ def column_space(
 @stage
 def assemble(V: Basis, core_inverse: Array, Q: Basis, size: int) -> Inverse:
     """V C⁺ Q*, from the first `size` vectors of each basis."""
-    return Inverse(adjoint(V.leading(size)) @ core_inverse[:size, :size], adjoint(Q.leading(size)))
+    left = adjoint(V.leading(size)) @ core_inverse[:size, :size]
+    return Inverse(left, adjoint(View(Q.leading(size))))

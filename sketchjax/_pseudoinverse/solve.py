@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from sketchjax._derivative import frozen
 from sketchjax._linalg import adjoint
-from sketchjax._operands import Matrix, Operator, View, dense, is_hermitian, safe_scale
+from sketchjax._operands import Matrix, Operator, View, compressed, dense, is_hermitian, safe_scale
 from sketchjax._pseudoinverse import subspace
 from sketchjax._pseudoinverse.control import branch, is_traced, stage
 from sketchjax._pseudoinverse.inverse import Inverse, Route
@@ -58,13 +58,13 @@ def hermitian_part(A: Matrix) -> Matrix:
 
 
 @stage
-def _multiply(X: Inverse, scale: Array) -> Array:
+def _multiply(X: Inverse, scale: Array | None) -> Array:
     L, R = X.left, X.right
     if L is None or R is None:
-        return (adjoint(R) if L is None else L) * scale
-    if isinstance(L, Operator) or isinstance(R, Operator):
-        return (L @ adjoint(R)) * scale
-    return (L * scale) @ adjoint(R) if L.size <= R.size else L @ adjoint(R * scale)
+        product = adjoint(R) if L is None else L
+    else:
+        product = L @ adjoint(R)
+    return product if scale is None else product * scale
 
 
 @stage
@@ -86,11 +86,12 @@ def _solve(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
     (m, n), width = A.shape, min(*A.shape, max_rank or min(A.shape))
     scale, status, admitted = _inspect(A, rtol, hermitian)
     traced = is_traced(admitted)
+    rescale = scale if traced or float(scale) != 1 else None  # spares a pass over the result
 
     def finish(X: Inverse, rank: Array, route: Route, status: Array = status) -> Result:
         X = X if m >= n else X.H
         if form is Form.dense:
-            value = _multiply(X, scale)
+            value = _multiply(X, rescale)
         elif traced or form is Form.factors:
             value = _arrays(X, width if traced else None)  # traced branches share one shape
         else:
@@ -104,7 +105,8 @@ def _solve(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
         return Result(value, scale, jnp.int32(0), status, jnp.int32(Route.none))
 
     def compute() -> Result:
-        unit = View(hermitian_part(A) if hermitian else A, scale)
+        M = hermitian_part(A) if hermitian else A
+        unit = View(M if traced else compressed(M), rescale)
         tall = unit if m >= n else adjoint(unit)
         if max_rank is None:
             return Routes(tall, rtol, seed, hermitian, finish).solve()

@@ -65,7 +65,7 @@ def solve(
 
     small, zero = jnp.zeros((k, k), A.dtype), jnp.int32(0)
     V = probes(seed, (n, k), A.dtype)
-    start = _Sweep(lax.empty((m, k), A.dtype), V, small, small, zero, zero + Status.max_steps, zero)
+    start = _Sweep(jnp.zeros((m, k), A.dtype), V, small, small, zero, zero + Status.max_steps, zero)
     end = lax.while_loop(
         lambda last: (last.status == Status.max_steps) & (last.number < _MAX_SWEEPS), sweep, start
     )
