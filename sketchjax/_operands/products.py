@@ -33,12 +33,8 @@ def _dense_gram(A: View) -> Inexact[Array, "n n"]:
         for i in range(count)
         for j in range(i + 1)
     }
-    return jnp.block(
-        [
-            [lower[i, j] if j <= i else adjoint(lower[j, i]) for j in range(count)]
-            for i in range(count)
-        ]
-    )
+    blocks = {(j, i): adjoint(block) for (i, j), block in lower.items()} | lower
+    return jnp.block([[blocks[i, j] for j in range(count)] for i in range(count)])
 
 
 def gram_matrix(A: Matrix) -> Inexact[Array, "n n"]:

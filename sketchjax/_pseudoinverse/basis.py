@@ -1,12 +1,12 @@
-"""An orthonormal basis that grows by blocks inside a `while_loop`."""
+"""A basis that grows by blocks inside a `while_loop`."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, DTypeLike, Inexact, Int
+from jaxtyping import Array, DTypeLike, Inexact, Int
 
-from sketchjax._linalg import adjoint, orthonormalize
+from sketchjax._linalg import adjoint
 
 
 class Basis(NamedTuple):
@@ -20,7 +20,7 @@ class Basis(NamedTuple):
         return Basis(jnp.zeros((blocks, width, n), dtype), jnp.int32(0))
 
     def deflate(self, Y: Inexact[Array, "n k"]) -> tuple[Inexact[Array, "n k"], Array]:
-        """The part of Y outside the basis, and the coordinates of the rest."""
+        """The part of Y outside an orthonormal basis, and the coordinates of the rest."""
 
         def remove(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             Y, H = carry
@@ -31,13 +31,20 @@ class Basis(NamedTuple):
         Y, H = lax.fori_loop(0, self.count, remove, (Y, H))
         return Y, H.reshape(-1, Y.shape[1])
 
-    def new_block(
-        self, Y: Inexact[Array, "n width"], rtol: ArrayLike, atol: ArrayLike = 0.0
-    ) -> tuple[Inexact[Array, "n width"], Array]:
-        """Orthonormal columns for what Y adds to the basis, and Y's coordinates in the basis."""
-        Q, _, H = orthonormalize(Y, rtol, atol, self.deflate)
-        assert H is not None
-        return Q, H
+    def combine(self, H: Inexact[Array, "rows k"]) -> Inexact[Array, "n k"]:
+        """The vectors that have the coordinates H."""
+        blocks, width, n = self.rows.shape
+        H = H.reshape(blocks, width, -1)
+        zero = jnp.zeros((n, H.shape[2]), H.dtype)
+        return lax.fori_loop(0, self.count, lambda j, Y: Y + adjoint(self.rows[j]) @ H[j], zero)
+
+    def without(self, N: Inexact[Array, "n k"], blocks: Int[Array, ""]) -> "Basis":
+        """The vectors of the first `blocks` blocks, less their part along an orthonormal N."""
+
+        def remove(j: Array, rows: Array) -> Array:
+            return rows.at[j].set(rows[j] - (rows[j] @ N) @ adjoint(N))
+
+        return self._replace(rows=lax.fori_loop(0, blocks, remove, self.rows))
 
     def append(self, Q: Inexact[Array, "n width"]) -> "Basis":
         return Basis(self.rows.at[self.count].set(adjoint(Q)), self.count + 1)

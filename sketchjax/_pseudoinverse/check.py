@@ -22,18 +22,16 @@ def error_and_allowance(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """An estimate of X's relative error, and the error that rounding at this κ excuses.
 
-    XA − I is applied to columns of X, which gives ‖X − A⁺‖ to first order; to rows of A; and
-    between two products with A, which gives the first Penrose residual.
+    It is the largest of three Penrose residuals, taken on random vectors. XAX − X is X − A⁺ to
+    first order. The routes make AX Hermitian by construction.
     """
     m, n = A.shape
-    Z = probes(seed, (m, _PROBES), A.dtype)
-    tests = [X @ Z, adjoint(adjoint(Z) @ A), probes(seed + 1, (n, _PROBES), A.dtype)]
-    V = jnp.concatenate(tests, axis=1)
-    image = A @ V
-    errors = jnp.split(X @ image - V, 3, axis=1)
-    relative = [
-        norm(errors[0]) / norm(tests[0]),
-        norm(errors[1]) / norm(tests[1]),
-        norm(A @ errors[2]) / norm(image[:, -_PROBES:]),
+    V, U = probes(seed, (n, _PROBES), A.dtype), X @ probes(seed + 1, (m, _PROBES), A.dtype)
+    images = A @ jnp.concatenate([U, V], axis=1)
+    XAU, XAV = jnp.split(X @ images, 2, axis=1)
+    residuals = [
+        norm(XAU - U) / norm(U),
+        norm(A @ (XAV - V)) / norm(images[:, _PROBES:]),
+        norm(adjoint(XAV) - adjoint(X.H @ V) @ A) / norm(XAV),
     ]
-    return jnp.max(jnp.stack(relative)), _ALLOWED * jnp.maximum(condition, 10) * eps(A)
+    return jnp.max(jnp.stack(residuals)), _ALLOWED * jnp.maximum(condition, 10) * eps(A)

@@ -75,7 +75,7 @@ def deflate(A: Matrix, G: Array, top: Array, rtol: Array, seed: Array) -> Choles
             first = sweeps == 0
             correction = solve(lax.cond(first, lambda: Y, lambda: adjoint(adjoint(image) @ A)))
             Y = jnp.where(first, shift * correction, Y - correction)
-            Y, _ = search.N.new_block(Y, 0.0, 1e-3)
+            Y = orthonormalize(Y, 0.0, 1e-3, search.N.deflate)[0]
             image = A @ Y
             return Y, image, norm(image) ** 2, sweeps + 1
 

@@ -6,8 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 from jaxtyping import Array
 
 from sketchjax._operands import Matrix
-from sketchjax._pseudoinverse import core, gram, lapack, lu, sketch
-from sketchjax._pseudoinverse.basis import Basis
+from sketchjax._pseudoinverse import gram, lapack, lu, sketch
 from sketchjax._pseudoinverse.control import at_size, attempt_if, branch, is_traced
 from sketchjax._pseudoinverse.inverse import Attempt, Inverse, Route
 
@@ -20,7 +19,10 @@ def is_tiny(shape: tuple[int, ...]) -> bool:
 
 
 def _ladder(width: int, blocks: int, rungs: int) -> list[int]:
-    """At most `rungs` sizes in whole blocks, in geometric steps up to the capacity."""
+    """At most `rungs` sizes in whole blocks, in geometric steps up to the capacity.
+
+    Under `jit` the rank is unknown, so the last steps are compiled for each of these sizes.
+    """
     return sorted({width * round(blocks ** (i / (rungs - 1))) for i in range(rungs)})
 
 
@@ -46,25 +48,30 @@ class Routes(NamedTuple, Generic[_T]):
         return branch(passed, lambda: self.finish(X, rank, route), otherwise)
 
     def _sketch(self) -> _T:
-        V, complete = sketch.row_space(self.A, self.seed)
-        blocks, width = sketch.capacity(self.A.shape[1])
-        used = V.count * width
-        # Under jit the rank is unknown, so the last steps are compiled for a few sizes.
-        coarse, fine = (_ladder(width, blocks, 3), _ladder(width, blocks, 12))
-        if not is_traced(used):
+        A, rtol, seed = self.A, self.rtol, self.seed
+        V, complete = sketch.row_space(A, seed)
+        blocks, width = V.rows.shape[:2]
+        if not is_traced(complete):
             blocks = max(int(V.count), 1)
-            coarse = fine = [blocks * width]
+        used = V.count * width
 
-        def project() -> tuple[Basis, core.Core]:
-            Q, C, missed = sketch.column_space(self.A, V, self.seed, blocks)
-            return Q, core.invert(C, used, coarse, missed, self.rtol, self.seed)
+        def project() -> sketch.Projection:
+            first = sketch.project(A, V, rtol, seed, blocks)
+            rows, rank, passed = branch(
+                first.passed,
+                lambda: (first.Z.rows, first.rank, first.passed),
+                lambda: at_size(
+                    used, _ladder(width, blocks, 4), lambda k: sketch.truncate(V, first, rtol, k)
+                ),
+            )
+            return first._replace(Z=first.Z._replace(rows=rows), rank=rank, passed=passed)
 
         def finish(size: int) -> _T:
-            Q, C = result
-            return self.finish(sketch.assemble(V, C.inverse, Q, size), C.rank, Route.sketch)
+            return self.finish(sketch.assemble(X.Z, X.Q, size), X.rank, Route.sketch)
 
-        result, passed = attempt_if(complete, project, lambda result: result[1].passed)
-        return branch(passed, lambda: at_size(used, fine, finish), self._high_rank)
+        X, passed = attempt_if(complete, project, lambda result: result.passed)
+        sizes = _ladder(width, blocks, 12)
+        return branch(passed, lambda: at_size(used, sizes, finish), self._high_rank)
 
     def _high_rank(self) -> _T:
         if self.A.shape[0] > self.A.shape[1]:

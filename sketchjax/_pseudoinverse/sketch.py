@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from sketchjax._linalg import adjoint, eps, norm, probes
+from sketchjax._linalg import adjoint, eps, norm, orthonormalize, probes, svd_factors
 from sketchjax._operands import Matrix, View, mixed_rows
 from sketchjax._pseudoinverse.basis import Basis
 from sketchjax._pseudoinverse.control import stage
@@ -18,6 +18,7 @@ from sketchjax._pseudoinverse.inverse import Inverse
 
 MIN_SIZE = 256  # below it, two blocks already cost as much as the Gram route
 _PROBES = 8
+_DROPPED = 8  # columns of AV that add under this many eps·σ₁ hold only rounding
 _NOISE = 16  # what may stay outside the basis, in units of eps·‖A‖_F
 
 
@@ -49,7 +50,7 @@ def row_space(A: Matrix, seed: Array) -> tuple[Basis, Bool[Array, ""]]:
 
     def extend(search: _Search) -> _Search:
         rows = mixed_rows(A, width, seed + 1 + search.V.count.astype(seed.dtype))
-        block, _ = search.V.new_block(adjoint(rows), 2 * eps(A))
+        block = orthonormalize(adjoint(rows), 2 * eps(A), 0.0, search.V.deflate)[0]
         V, missed = search.V.append(block), _outside(block, search.missed)
         energy = norm(missed) ** 2
         # Later blocks gain less than this one did, so the rank is too high if even this pace
@@ -61,30 +62,81 @@ def row_space(A: Matrix, seed: Array) -> tuple[Basis, Bool[Array, ""]]:
     return end.V, end.energy <= floor
 
 
-@stage
-def column_space(
-    A: Matrix, V: Basis, seed: Array, blocks: int
-) -> tuple[Basis, Inexact[Array, "k k"], Float[Array, ""]]:
-    """(Q, C, δ) with AV = QC, where δ estimates ‖A − QQ*A‖_F."""
-    m, n = A.shape
-    width = V.rows.shape[1]
+class Projection(NamedTuple):
+    """X = ZQ*, and what is needed to judge it."""
 
-    def extend(j: Array, carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
-        Q, core, missed = carry
+    Q: Basis
+    Z: Basis  # V C⁺
+    core: Inexact[Array, "k k"]
+    rank: Int[Array, ""]
+    missed: Float[Array, ""]  # an upper estimate of ‖A − QQ*A‖_F
+    passed: Bool[Array, ""]
+
+
+class _Sweep(NamedTuple):
+    Q: Basis
+    Z: Basis
+    core: Inexact[Array, "k k"]
+    missed: Inexact[Array, "m probes"]  # random columns of A, less their part in Q
+    largest: Float[Array, ""]  # at most σ₁
+    rank: Int[Array, ""]
+    skew: Float[Array, ""]  # how far the null vectors were from orthonormal
+
+
+@stage
+def project(A: Matrix, V: Basis, rtol: Array, seed: Array, blocks: int) -> Projection:
+    """Orthonormalise AV by blocks, and apply the same column operations to V, so that AZ = Q.
+
+    It passes if a clear gap separates the singular values from the rounding noise.
+    """
+    (m, n), width = A.shape, V.rows.shape[1]
+
+    def extend(j: Array, s: _Sweep) -> _Sweep:
         Y = A @ adjoint(V.rows[j])
-        block, above = Q.new_block(Y, eps(A))
-        column = lax.dynamic_update_slice_in_dim(above, adjoint(block) @ Y, j * width, axis=0)
-        core = lax.dynamic_update_slice_in_dim(core, column, j * width, axis=1)
-        return Q.append(block), core, _outside(block, missed)
+        largest = jnp.maximum(s.largest, jnp.max(norm(Y, axis=0)))
+        block, T, above = orthonormalize(Y, 0.0, _DROPPED * eps(A) * largest, s.Q.deflate)
+        diagonal = adjoint(block) @ Y
+        column = lax.dynamic_update_slice_in_dim(above, diagonal, j * width, axis=0)
+        W = adjoint(V.rows[j]) - s.Z.combine(above)
+        Z, found = W @ T, jnp.sum(jnp.any(T != 0, axis=0), dtype=jnp.int32)
+        # The columns that add nothing give null vectors of A. Rounding has tilted V towards
+        # them, and removing them from Z is what the oversampling buys.
+        N = W - Z @ diagonal
+        overlap = adjoint(N) @ N
+        return _Sweep(
+            s.Q.append(block),
+            s.Z.append(Z).without(N, jnp.where(found < width, j + 1, 0)),
+            lax.dynamic_update_slice_in_dim(s.core, column, j * width, axis=1),
+            _outside(block, s.missed),
+            largest,
+            s.rank + found,
+            s.skew + norm(overlap @ overlap - overlap),
+        )
 
-    core = jnp.zeros((blocks * width,) * 2, A.dtype)
-    start = Basis.empty(blocks, width, m, A.dtype), core, A @ probes(seed, (n, _PROBES), A.dtype)
-    Q, core, missed = lax.fori_loop(0, V.count, extend, start)
-    return Q, core, norm(missed) / _PROBES**0.5
+    Q, Z = (Basis.empty(blocks, width, size, A.dtype) for size in (m, n))
+    core, zero = jnp.zeros((blocks * width,) * 2, A.dtype), jnp.zeros_like(rtol)
+    start = _Sweep(Q, Z, core, A @ probes(seed, (n, _PROBES), A.dtype), zero, jnp.int32(0), zero)
+    s = lax.fori_loop(0, V.count, extend, start)
+    missed = 1.5 * norm(s.missed) / _PROBES**0.5
+    clear = norm(s.core) * norm(s.Z.rows) * rtol < 1  # the product of norms is at least κ
+    passed = clear & (missed <= rtol * s.largest) & (s.skew < 1e-3)
+    return Projection(s.Q, s.Z, s.core, s.rank, missed, passed)
 
 
 @stage
-def assemble(V: Basis, core_inverse: Array, Q: Basis, size: int) -> Inverse:
-    """V C⁺ Q*, from the first `size` vectors of each basis."""
-    left = adjoint(V.leading(size)) @ core_inverse[:size, :size]
+def truncate(V: Basis, first: Projection, rtol: Array, size: int) -> tuple[Array, Array, Array]:
+    """(Z's rows, rank, passed) from the SVD of the core, for singular values near the cut-off."""
+    L, R, rank, sigma = svd_factors(first.core[:size, :size], rtol)
+    rows = R @ adjoint(L) @ V.leading(size)
+    # σ(A)² ≤ σ(core)² + missed², so nothing that was dropped can be above the cut-off.
+    dropped = sigma.at[rank].get(mode="fill", fill_value=0)
+    passed = jnp.hypot(dropped, first.missed) <= rtol * sigma[0]
+    rows = jnp.pad(rows, ((0, len(first.core) - size), (0, 0)))
+    return rows.reshape(first.Z.rows.shape), rank, passed
+
+
+@stage
+def assemble(Z: Basis, Q: Basis, size: int) -> Inverse:
+    """ZQ*, from the first `size` vectors of each."""
+    left = lax.optimization_barrier(adjoint(Z.leading(size)))  # faster than a transposed product
     return Inverse(left, adjoint(View(Q.leading(size))))

@@ -59,11 +59,9 @@ def hermitian_part(A: Matrix) -> Matrix:
 
 @stage
 def _multiply(X: Inverse, scale: Array | None) -> Array:
-    L, R = X.left, X.right
-    if L is None or R is None:
-        product = adjoint(R) if L is None else L
-    else:
-        product = L @ adjoint(R)
+    product: Any = X.left if X.right is None else adjoint(X.right)
+    if X.left is not None and X.right is not None:
+        product = X.left @ product
     return product if scale is None else product * scale
 
 
