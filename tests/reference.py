@@ -48,3 +48,17 @@ def distance(X, expected):
     expected = np.asarray(expected)
     expected = expected.astype(np.result_type(expected, np.float64))
     return np.linalg.norm(np.asarray(X) - expected) / (np.linalg.norm(expected) or 1)
+
+
+def assert_accurate(X, A, rtol=None):
+    """The accuracy that pinv promises: 100·max(κ, 10)·eps from the SVD's answer."""
+    expected, _, condition = svd_pinv(A, rtol)
+    assert X.shape == expected.shape
+    assert distance(X, expected) <= 100 * max(condition, 10) * np.finfo(A.dtype).eps
+
+
+def penrose(A, X):
+    """The four relative Penrose residuals."""
+    A, X = (np.asarray(M).astype(np.result_type(M.dtype, np.float64)) for M in (A, X))
+    AX, XA = A @ X, X @ A
+    return [distance(A @ XA, A), distance(XA @ X, X), distance(H(AX), AX), distance(H(XA), XA)]

@@ -14,7 +14,7 @@ from sketchjax._status import Status
 
 def as_columns(b: Any, A: Matrix, name: str) -> tuple[Inexact[Array, "... m k"], bool]:
     """b as a matrix with A's batch axes, and whether it was a vector."""
-    b = as_array(b, name)
+    b = as_array(b, name, warn=False)  # A has already warned of dropped precision
     batch, m = A.shape[:-2], A.shape[-2]
     vector = b.ndim in (1, len(batch) + 1)
     B = b[..., None] if vector else b
