@@ -1,6 +1,6 @@
 """The Moore-Penrose pseudoinverse by sketch-and-project, in JAX."""
 
-from sketchjax import sketches
+from sketchjax import plots, rates, sketches
 from sketchjax._drivers import Solution, converge, run, satax_step, saxas_step
 from sketchjax._methods.base import Method, SketchAndProject
 from sketchjax._methods.full_column_rank import FullColumnRank
@@ -12,6 +12,8 @@ from sketchjax._methods.xaats import XAATS
 from sketchjax._operands import operator
 from sketchjax._pseudoinverse import Factorization, Route, factor, lstsq, pinv
 from sketchjax._status import Status
+
+__version__ = "0.1.0"
 
 __all__ = [
     "SATAX",
@@ -31,6 +33,8 @@ __all__ = [
     "lstsq",
     "operator",
     "pinv",
+    "plots",
+    "rates",
     "run",
     "satax_step",
     "saxas_step",

@@ -1,7 +1,8 @@
 """Small dense kernels shared by every layer."""
 
-from sketchjax._linalg.basics import adjoint, eps, norm, precise, safe_divide, unit_scale
+from sketchjax._linalg.basics import adjoint, eps, is_traced, norm, precise, safe_divide, unit_scale
 from sketchjax._linalg.orthogonal import orthonormalize, range_basis
+from sketchjax._linalg.penrose import penrose_residuals
 from sketchjax._linalg.probes import largest_eigenvalue, probes, seed_of, spectral_norm
 from sketchjax._linalg.svd import default_rtol, svd_factors
 
@@ -9,9 +10,11 @@ __all__ = [
     "adjoint",
     "default_rtol",
     "eps",
+    "is_traced",
     "largest_eigenvalue",
     "norm",
     "orthonormalize",
+    "penrose_residuals",
     "precise",
     "probes",
     "range_basis",

@@ -23,6 +23,11 @@ def precise(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return wrapped
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any value in a pytree is unknown until run time, or is being differentiated."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def adjoint(M: Any) -> Any:
     """The conjugate transpose of an operator, or of each matrix of an array."""
     return M.conj().mT if M.ndim > 2 else M.conj().T

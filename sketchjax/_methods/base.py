@@ -1,15 +1,25 @@
 """What the drivers and `rates` ask of a method."""
 
 import abc
+import math
 from typing import Any, ClassVar, Self, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray, PyTree
 
 from sketchjax._linalg import adjoint, norm, safe_divide, unit_scale
 from sketchjax._methods.goals import Goal, Pseudoinverse
-from sketchjax._operands import Matrix, as_array, as_matrix, dense, is_hermitian, require_square
+from sketchjax._operands import (
+    Matrix,
+    as_array,
+    as_matrix,
+    dense,
+    is_hermitian,
+    require_square,
+    stored_entries,
+)
 from sketchjax._status import Status, first_failure
 from sketchjax.sketches import Sketch, Uniform
 from sketchjax.sketches._base import Draw, draw
@@ -26,6 +36,7 @@ class Method(eqx.Module):
     """
 
     _goal: ClassVar[Goal] = Pseudoinverse()
+    _nonlinear: ClassVar[bool] = False  # tells `rates` not to look for a linear error map
 
     @abc.abstractmethod
     def init(self, A: Matrix, x0: Inexact[Array, "n m"] | None = None) -> PyTree:
@@ -52,6 +63,10 @@ class Method(eqx.Module):
     def _admit(self, A: Matrix) -> Int[Array, ""]:
         """Success, or the status that says why the values of A rule this method out."""
         return first_failure()
+
+    def _flops(self, A: Matrix, step: int) -> float:
+        """The leading terms of a step's multiplications and additions; NaN if unknown."""
+        return math.nan
 
     def _verify(self, X: Array, A: Matrix) -> Int[Array, ""]:
         """Success, or the status that says why a small residual at X is not to be believed."""
@@ -135,6 +150,7 @@ class SketchAndProject(Method):
 
     sketch: Sketch = eqx.field(default=None, converter=as_sketch)
     _sketches_rows: ClassVar[bool] = False  # S multiplies A* and so has m rows
+    _products: ClassVar[int] = 0  # of A with τ vectors, besides the one with S
 
     @abc.abstractmethod
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
@@ -156,6 +172,23 @@ class SketchAndProject(Method):
         if self._sketches_rows:
             return draw(sketch, key, adjoint(A), adjoint(X))
         return draw(sketch, key, A, X)
+
+    def _typical_draw(self, A: Matrix) -> jax.ShapeDtypeStruct:
+        """The shape of S: (τ,) for indices, otherwise (rows, τ)."""
+        X = jax.ShapeDtypeStruct(self._goal.shape(A), A.dtype)
+        return jax.eval_shape(lambda X: self._draw(jax.random.key(0), X, A), X)
+
+    def _dimension(self, A: Matrix) -> int:
+        """The number of rows of S."""
+        return A.shape[0 if self._sketches_rows else 1]
+
+    def _flops(self, A: Matrix, step: int) -> float:
+        S = self._typical_draw(A)
+        products = self._products + (S.ndim == 2)
+        updates = 4 * math.prod(self._goal.shape(A))
+        return S.shape[-1] * (
+            2 * products * stored_entries(A) + updates + 4 * sum(A.shape) * S.shape[-1]
+        )
 
     def _block(self, M: Array) -> Array:
         """The G for which the method projects on GS, given M = A (or A* if it sketches rows)."""

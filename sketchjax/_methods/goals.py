@@ -13,8 +13,8 @@ from sketchjax._linalg import (
     default_rtol,
     eps,
     norm,
+    penrose_residuals,
     precise,
-    probes,
     safe_divide,
     svd_factors,
 )
@@ -57,10 +57,6 @@ class Goal(abc.ABC):
         """X, with the derivative of the limit."""
 
 
-def _mismatch(one: Array, other: Array) -> Float[Array, ""]:
-    return safe_divide(norm(one - other), jnp.maximum(norm(one), norm(other)))
-
-
 def _small_side(X: Array, A: Matrix) -> Inexact[Array, "k k"]:
     """XA or AX, whichever is smaller."""
     return X @ A if A.shape[0] >= A.shape[1] else A @ X
@@ -85,15 +81,7 @@ class Pseudoinverse(Goal):
     def is_limit(
         self, seed: Array, X: Array, A: Matrix, tol: Array, trusted: Array
     ) -> Bool[Array, ""]:
-        U, V = (probes(seed, (8, size), X.dtype) for size in A.shape)
-        VX, XU = V @ X, X @ adjoint(U)
-        others = jnp.stack(
-            [
-                _mismatch((VX @ A) @ X, VX),
-                _mismatch((U @ A) @ X, adjoint(A @ XU)),
-                _mismatch(VX @ A, adjoint(X @ (A @ adjoint(V)))),
-            ]
-        )
+        others = jnp.stack(penrose_residuals(X, A, seed)[1:])
         # Inside the right ranges, the other Penrose residuals are at most about κ times this one.
         condition = frobenius(A) * norm(X)
         rounding = 4 * condition * eps(X)

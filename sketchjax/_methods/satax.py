@@ -1,6 +1,6 @@
 """SATAX: sketch-and-project on A*AX = A*."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
@@ -32,6 +32,8 @@ class SATAX(SketchAndProject):
     Attributes:
         sketch: The distribution of S; `Uniform(⌈√n⌉)` by default.
     """
+
+    _products: ClassVar[int] = 1
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
         U, W = sketched_equation(S, A)

@@ -21,6 +21,7 @@ class XAATS(SketchAndProject):
     """
 
     _sketches_rows: ClassVar[bool] = True
+    _products: ClassVar[int] = 1
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
         V, W = sketched_equation(S, adjoint(A))

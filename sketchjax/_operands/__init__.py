@@ -13,6 +13,7 @@ from sketchjax._operands.access import (
     rough_size,
     safe_scale,
     scaled,
+    stored_entries,
 )
 from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.compress import compressed
@@ -42,4 +43,5 @@ __all__ = [
     "rough_size",
     "safe_scale",
     "scaled",
+    "stored_entries",
 ]

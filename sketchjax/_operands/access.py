@@ -45,6 +45,13 @@ def frobenius(A: Matrix) -> Float[Array, ""]:
     return norm(dense(A))
 
 
+def stored_entries(A: Matrix) -> int:
+    """The multiplications in a product with one vector."""
+    if isinstance(A, View):
+        return stored_entries(A.base)
+    return A.data.size if isinstance(A, Sparse) else A.shape[0] * A.shape[1]
+
+
 def scaled(A: Matrix, scale: Float[Array, ""]) -> Matrix:
     """scale·A, of the same kind as A."""
     return View(A, scale) if isinstance(A, Operator) else A * scale

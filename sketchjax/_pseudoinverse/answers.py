@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from sketchjax._derivative import along, as_factors, as_pseudoinverse, perturbed
-from sketchjax._linalg import adjoint, default_rtol, precise, seed_of
+from sketchjax._linalg import adjoint, default_rtol, is_traced, precise, seed_of
 from sketchjax._operands import Matrix, View, as_matrix, finite_part, require_memory, require_square
-from sketchjax._pseudoinverse.control import is_traced
 from sketchjax._pseudoinverse.factorization import Factorization, as_columns, unless_failed
 from sketchjax._pseudoinverse.inverse import Inverse
 from sketchjax._pseudoinverse.routes import is_tiny
-from sketchjax._pseudoinverse.solve import Form, Options, hermitian_part, solve
+from sketchjax._pseudoinverse.solve import Form, Options, Result, hermitian_part, solve
 from sketchjax.sketches._base import positive_integer
 
 _T = TypeVar("_T")
@@ -25,7 +24,7 @@ _T = TypeVar("_T")
 def _cutoffs(A: Matrix, rtol: Any) -> Any:
     """One cut-off for each matrix of the batch, checked now unless it is traced."""
     rtol = default_rtol(A) if rtol is None else rtol
-    xp: Any = jnp if any(map(is_traced, jax.tree.leaves(rtol))) else np
+    xp: Any = jnp if is_traced(rtol) else np
     if xp.asarray(rtol).dtype.kind not in "iuf":
         raise TypeError(f"rtol must be a real number, got {rtol!r}.")
     rtol = xp.asarray(rtol, jnp.finfo(A.dtype).dtype)
@@ -72,13 +71,9 @@ def _each(function: Callable[..., _T], arrays: tuple, key: Any, options: Options
     return _batched(function, arrays, seed, options)
 
 
-def _differentiated(A: Matrix) -> bool:
-    return any(map(is_traced, jax.tree.leaves(A)))
-
-
 def _pinv(A: Matrix, rtol: Array, seed: Array, options: Options) -> Array:
     X = solve(A, rtol, seed, options).value
-    if not _differentiated(A):
+    if not is_traced(A):
         return X
     return as_pseudoinverse(hermitian_part(A) if options.hermitian else A, X)
 
@@ -86,7 +81,7 @@ def _pinv(A: Matrix, rtol: Array, seed: Array, options: Options) -> Array:
 def _factor(A: Matrix, rtol: Array, seed: Array, options: Options) -> Factorization:
     X, scale, rank, status, route = solve(A, rtol, seed, options)
     L, R = X.left, X.right
-    if _differentiated(A):
+    if is_traced(A):
         L, R = as_factors(View(hermitian_part(A) if options.hermitian else A, scale), L, R)
     return Factorization(rank, status, route, A, L, R, scale)
 
@@ -151,6 +146,12 @@ def pinv(
     A = as_matrix(A, batched=True)
     cutoffs = _cutoffs(A, rcond if rtol is None else rtol)
     return _each(_pinv, (A, cutoffs), key, _options(A, Form.dense, hermitian))
+
+
+def pinv_report(A: Any, rtol: float | None, hermitian: bool) -> Result:
+    """What `pinv` computes for one matrix, with its rank, status and route."""
+    A = as_matrix(A)
+    return solve(A, _cutoffs(A, rtol), seed_of(None), _options(A, Form.dense, hermitian))
 
 
 def factor(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from sketchjax._linalg import precise
+from sketchjax._linalg import is_traced, precise
 
 _T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable)
@@ -21,10 +21,6 @@ _F = TypeVar("_F", bound=Callable)
 def stage(function: _F) -> _F:
     """Compile one piece of a route."""
     return eqx.filter_jit(precise(function))  # type: ignore[return-value]
-
-
-def is_traced(value: Array) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def branch(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:

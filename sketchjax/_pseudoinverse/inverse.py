@@ -42,6 +42,9 @@ class Inverse(eqx.Module):
         V = V if self.right is None else adjoint(adjoint(V) @ self.right)
         return V if self.left is None else self.left @ V
 
+    def __rmatmul__(self, W: Array) -> Array:
+        return adjoint(self.H @ adjoint(W))
+
     @property
     def H(self) -> "Inverse":
         return Inverse(self.right, self.left)

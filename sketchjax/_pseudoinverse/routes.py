@@ -5,9 +5,10 @@ from typing import Generic, NamedTuple, TypeVar
 
 from jaxtyping import Array
 
+from sketchjax._linalg import is_traced
 from sketchjax._operands import Matrix
 from sketchjax._pseudoinverse import gram, lapack, lu, sketch
-from sketchjax._pseudoinverse.control import at_size, attempt_if, branch, is_traced
+from sketchjax._pseudoinverse.control import at_size, attempt_if, branch
 from sketchjax._pseudoinverse.inverse import Attempt, Inverse, Route
 
 _T = TypeVar("_T")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from sketchjax._derivative import frozen
-from sketchjax._linalg import adjoint
+from sketchjax._linalg import adjoint, is_traced
 from sketchjax._operands import Matrix, Operator, View, compressed, dense, is_hermitian, safe_scale
 from sketchjax._pseudoinverse import subspace
-from sketchjax._pseudoinverse.control import branch, is_traced, stage
+from sketchjax._pseudoinverse.control import branch, stage
 from sketchjax._pseudoinverse.inverse import Inverse, Route
 from sketchjax._pseudoinverse.routes import Routes, is_tiny
 from sketchjax._status import Status, first_failure
@@ -131,5 +131,5 @@ def _solve_traced(A: Matrix, rtol: Array, seed: Array, options: Options) -> Resu
 def solve(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
     """A⁺ in the form asked for, with no derivative."""
     A, rtol = frozen((A, rtol))
-    traced = any(map(is_traced, jax.tree.leaves((A, rtol, seed))))
+    traced = is_traced((A, rtol, seed))
     return (_solve_traced if traced or is_tiny(A.shape) else _solve)(A, rtol, seed, options)

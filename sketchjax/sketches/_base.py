@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from sketchjax._linalg import norm, range_basis, unit_scale
+from sketchjax._linalg import is_traced, norm, range_basis, unit_scale
 from sketchjax._operands import Matrix, as_array, columns, rough_size
 
 Draw: TypeAlias = Inexact[Array, "n tau"] | Int[Array, " tau"]
@@ -40,6 +40,13 @@ class Sketch(eqx.Module):
     def _prepare(self, weights: Callable[[], Float[Array, " n"]]) -> "Sketch":
         """This sketch with any work that depends on A alone done."""
         return self
+
+    def _support(self, n: int, limit: int) -> tuple[Array, Float[Array, " count"]] | None:
+        """Every outcome, stacked, with weights in proportion to their probabilities.
+
+        None if there are more than `limit`, or if they are unknown.
+        """
+        return None
 
     def _valid(self) -> Bool[Array, ""]:
         """False if values that were traced at construction turn out to be unusable."""
@@ -80,7 +87,7 @@ def as_weights(weights: Any, name: str) -> Float[Array, " k"]:
         if weights.ndim != 1 or jnp.iscomplexobj(weights):
             raise ValueError(f"{name} must be a real vector, got {weights.dtype}{weights.shape}.")
         valid = is_distribution(weights)
-    if not isinstance(valid, jax.core.Tracer) and not valid:
+    if not is_traced(valid) and not valid:
         raise ValueError(f"{name} must be finite, non-negative and not all zero.")
     return weights
 
@@ -97,6 +104,13 @@ def draw(sketch: Sketch, key: PRNGKeyArray, A: Matrix, X: Array) -> Draw:
         )
     if jnp.iscomplexobj(S) and not jnp.issubdtype(A.dtype, jnp.complexfloating):
         raise TypeError("A complex sketch needs a complex A. Cast A, or use a real sketch.")
+    return normalized(S, A)
+
+
+def normalized(S: Draw, A: Matrix) -> Draw:
+    """A sketch matrix in A's dtype and of unit scale, which changes no step."""
+    if S.ndim == 1:
+        return S
     S = S.astype(A.dtype)
     return S * unit_scale(S)
 

@@ -1,11 +1,14 @@
 """Sketches that choose columns, of the identity or of the iterate."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
@@ -36,12 +39,23 @@ def _subset(key: PRNGKeyArray, n: int, size: int) -> Int[Array, " size"]:
     return lax.fori_loop(0, size, settle, jnp.full_like(picks, -1))
 
 
+def _all_subsets(n: int, size: int, limit: int) -> Int[Array, "count size"] | None:
+    _require_enough(n, size)
+    if math.comb(n, size) > limit:
+        return None
+    return jnp.asarray(np.array(list(itertools.combinations(range(n), size)), np.int32))
+
+
 class Uniform(Sized):
     """τ distinct columns of the identity, every subset equally likely."""
 
     def sample(self, key: PRNGKeyArray, A: Matrix, X: Array) -> Int[Array, " tau"]:
         n = A.shape[1]
         return _subset(key, n, self._width(n))
+
+    def _support(self, n: int, limit: int) -> tuple[Array, Array] | None:
+        subsets = _all_subsets(n, self._width(n), limit)
+        return None if subsets is None else (subsets, jnp.ones(len(subsets)))
 
 
 class WithReplacement(Sized):
@@ -50,6 +64,18 @@ class WithReplacement(Sized):
     def sample(self, key: PRNGKeyArray, A: Matrix, X: Array) -> Int[Array, " tau"]:
         n = A.shape[1]
         return jax.random.randint(key, (self._width(n),), 0, n, jnp.int32)
+
+    def _support(self, n: int, limit: int) -> tuple[Array, Array] | None:
+        size = self._width(n)
+        if math.comb(n + size - 1, size) > limit:
+            return None
+        bags = list(itertools.combinations_with_replacement(range(n), size))
+        orders = [
+            math.factorial(size)
+            / (math.prod(map(math.factorial, map(bag.count, set(bag)))) * n**size)
+            for bag in bags
+        ]
+        return jnp.asarray(np.array(bags, np.int32)), jnp.asarray(np.array(orders))
 
 
 class Adaptive(Sized):
@@ -108,6 +134,12 @@ class Weighted(Sized):
             return self
         values = lax.stop_gradient(weights())
         return Weighted(self.size, weights=jnp.where(is_distribution(values), values, 1))
+
+    def _support(self, n: int, limit: int) -> tuple[Array, Array] | None:
+        subsets = _all_subsets(n, self._width(n), limit)
+        if subsets is None or self.weights is None:
+            return None
+        return subsets, self.weights[subsets].sum(axis=1)
 
     def _valid(self) -> Bool[Array, ""]:
         return jnp.array(True) if self.weights is None else is_distribution(self.weights)

@@ -87,5 +87,8 @@ class Finite(Sketch):
     def sample(self, key: PRNGKeyArray, A: Matrix, X: Array) -> Inexact[Array, "n tau"]:
         return self.matrices[jax.random.choice(key, len(self.matrices), p=self.probabilities)]
 
+    def _support(self, n: int, limit: int) -> tuple[Array, Array]:
+        return self.matrices, self.probabilities  # already in memory, so never too many
+
     def _valid(self) -> Bool[Array, ""]:
         return is_distribution(self.probabilities) & jnp.isfinite(self.matrices).all()

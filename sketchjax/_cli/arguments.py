@@ -1,0 +1,72 @@
+"""Arguments that several commands share."""
+
+import argparse
+import pathlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import sketchjax as sj
+from sketchjax._files import TableOptions, read_matrix
+
+SKETCHES = {
+    "uniform": sj.sketches.Uniform,
+    "replacement": sj.sketches.WithReplacement,
+    "weighted": sj.sketches.Weighted,
+    "gaussian": sj.sketches.Gaussian,
+    "sparse-sign": sj.sketches.SparseSign,
+    "adaptive": sj.sketches.Adaptive,
+}
+PROJECTION_METHODS = {
+    "satax": sj.SATAX,
+    "xaats": sj.XAATS,
+    "saxas": sj.SAXAS,
+    "range-projection": sj.RangeProjection,
+    "full-row-rank": sj.FullRowRank,
+    "full-column-rank": sj.FullColumnRank,
+}
+
+
+def at_least(lowest: int, kind: Callable[[str], Any] = int) -> Callable[[str], Any]:
+    """An argparse type for a finite number with a lower limit."""
+
+    def number(text: str) -> Any:
+        if not lowest <= kind(text) < float("inf"):
+            raise argparse.ArgumentTypeError(f"must be at least {lowest}, got {text}")
+        return kind(text)
+
+    return number
+
+
+def add_input(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("input")
+    add = group.add_argument
+    add("file", type=pathlib.Path, help="Matrix Market, .npy, .npz, .mat, LIBSVM or a table")
+    add("--float32", action="store_true", help="compute in single precision, not double")
+    add("--gram", action="store_true", help="use A*A, the least-squares Hessian, in place of A")
+    add("--name", help="the array to take from a .npz or .mat file")
+    add("--skip-rows", type=at_least(0), metavar="N", help="lines to drop at the top of a table")
+    add("--skip-columns", type=at_least(0), default=0, metavar="N", help="columns to drop at left")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")
+
+
+def load(options: argparse.Namespace) -> Any:
+    """The matrix that the arguments of `add_input` describe."""
+    table = TableOptions(options.skip_rows, options.skip_columns, options.decimal)
+    A = read_matrix(options.file, options.name, table)
+    A = A.conj().T @ A if options.gram else A
+    if not np.isfinite(A.tocoo().data if scipy.sparse.issparse(A) else A).all():
+        raise ValueError(f"{options.file}: {sj.Status.nonfinite_input.message}")
+    if options.float32:
+        single, largest = np.finfo(np.float32), abs(A).max()
+        if largest > single.max or 0 < largest < single.tiny / single.eps:
+            raise ValueError(f"{options.file}: entries of {largest:g} do not suit --float32.")
+        return A.astype(np.complex64 if A.dtype.kind == "c" else np.float32)
+    return A
+
+
+def require_success(status: Any) -> None:
+    if status != sj.Status.success:
+        raise ValueError(sj.Status(int(status)).message)

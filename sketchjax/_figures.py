@@ -1,0 +1,26 @@
+"""Loading matplotlib on demand, and saving figures."""
+
+import pathlib
+from typing import Any
+
+from sketchjax._files import atomically
+
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install sketchjax with its 'plot' extra: "
+            "pip install '.[plot]' in a clone."
+        ) from error
+    return plt
+
+
+def save(figure: Any, path: pathlib.Path) -> None:
+    """Write a figure atomically, in the format that the suffix names, and close it."""
+    with atomically(path) as stream:
+        figure.savefig(stream, format=path.suffix[1:].lower(), dpi=120)
+    pyplot().close(figure)

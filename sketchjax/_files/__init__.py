@@ -1,0 +1,24 @@
+"""Matrices to and from files."""
+
+from sketchjax._files.common import FileError
+from sketchjax._files.read import read_labelled, read_matrix
+from sketchjax._files.tables import TableOptions
+from sketchjax._files.write import (
+    MATRIX_SUFFIXES,
+    atomically,
+    check_output,
+    write_csv,
+    write_matrix,
+)
+
+__all__ = [
+    "MATRIX_SUFFIXES",
+    "FileError",
+    "TableOptions",
+    "atomically",
+    "check_output",
+    "read_labelled",
+    "read_matrix",
+    "write_csv",
+    "write_matrix",
+]

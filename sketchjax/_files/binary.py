@@ -1,0 +1,67 @@
+"""NumPy and MATLAB files. Nothing is ever unpickled."""
+
+import io
+import math
+import zipfile
+from collections.abc import Collection
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from sketchjax._files.common import FileError, check_size
+
+
+def _choose(names: Collection[str], wanted: str | None) -> str:
+    if wanted is None:
+        wanted = next(iter(names)) if len(names) == 1 else "Problem" if "Problem" in names else "A"
+    if wanted not in names:
+        raise FileError(f"it holds {', '.join(names) or 'no array'}; choose one with --name")
+    return wanted
+
+
+def _check_header(stream: IO[bytes], size: int) -> None:
+    formats = np.lib.format
+    first = formats.read_magic(stream) == (1, 0)
+    header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+    shape, _, dtype = header(stream)
+    if dtype.hasobject:
+        raise FileError("it holds pickled Python objects, which are not read; save plain numbers")
+    check_size(shape if len(shape) > 1 else (), math.prod(shape))
+    if stream.tell() + math.prod(shape) * dtype.itemsize > size:
+        raise FileError(f"it is truncated: too short for the shape {shape} that it declares")
+
+
+def read_npy(content: bytes) -> np.ndarray:
+    _check_header(io.BytesIO(content), len(content))
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def read_npz(content: bytes, name: str | None) -> Any:
+    """An array of `numpy.savez`, or the matrix of `scipy.sparse.save_npz`."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for member in archive.infolist():
+            if not member.filename.endswith(".npy"):
+                raise FileError("it is a zip archive or a workbook, not .npz; export it as CSV")
+            with archive.open(member) as stream:
+                _check_header(stream, member.file_size)
+    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+        if not {"format", "shape", "data"} <= set(arrays):
+            return arrays[_choose(arrays.files, name)]
+        check_size(tuple(arrays["shape"].tolist()), 0)
+    return scipy.sparse.load_npz(io.BytesIO(content))
+
+
+def read_mat(content: bytes, name: str | None) -> Any:
+    """`Problem.A` of a SuiteSparse file, or a plain variable."""
+    if content.startswith(b"MATLAB 7.3"):
+        raise FileError("it is a MATLAB 7.3 (HDF5) file; save it with -v7, or as Matrix Market")
+    declared = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(io.BytesIO(content))}
+    name = _choose(declared, name)
+    shape, kind = declared[name]
+    check_size(shape, 0 if kind == "sparse" else None)
+    value = scipy.io.loadmat(io.BytesIO(content), variable_names=[name], spmatrix=False)[name]
+    if kind == "struct" and "A" in (value.dtype.names or ()):
+        return value["A"].flat[0]
+    return value

@@ -1,0 +1,69 @@
+"""What the readers share: limits, decompression and decoding."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import math
+import pathlib
+from typing import Any
+
+MAX_SIDE = 10**8
+MAX_ENTRIES = 10**9
+MAX_BYTES = 8 * 2**30  # after decompression
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class FileError(ValueError):
+    """A file that cannot be read or written. The message is one line."""
+
+
+def check_size(shape: tuple[int, ...], entries: int | None = None) -> None:
+    """Refuse a declared size before anything is allocated for it."""
+    entries = math.prod(shape) if entries is None else entries
+    if min((*shape, entries)) < 0 or max(shape, default=0) > MAX_SIDE or entries > MAX_ENTRIES:
+        raise FileError(
+            f"it declares shape {shape} with {entries} entries; the limit is {MAX_SIDE:,} "
+            f"rows or columns and {MAX_ENTRIES:,} stored entries"
+        )
+
+
+def read_bytes(path: pathlib.Path) -> bytes:
+    """The file's content, decompressed if its first bytes say so."""
+    content = path.read_bytes()
+    for magic, module in _COMPRESSIONS.items():
+        if content.startswith(magic):
+            unpacked = io.BytesIO()
+            with module.open(io.BytesIO(content)) as stream:
+                while chunk := stream.read(2**24):
+                    if unpacked.tell() > MAX_BYTES:
+                        raise FileError(f"it unpacks to over the limit of {MAX_BYTES >> 30} GiB")
+                    unpacked.write(chunk)
+            return unpacked.getvalue()
+    return content
+
+
+def decode(content: bytes) -> str:
+    """Text with plain line ends, spaces and minus signs, whatever wrote it."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        if encoding:
+            raise FileError(f"it is not valid {encoding} text; is it truncated?") from None
+        text = content.decode("latin-1")  # numbers are ASCII, so the code page cannot matter
+    if "\0" in text:
+        raise FileError("it is neither text nor a .npy, .npz or .mat file")
+    for odd, plain in ("\r\n", "\n"), ("\r", "\n"), ("\u2212", "-"), ("\xa0", " "), ("\ufeff", ""):
+        text = text.replace(odd, plain)
+    return text.rstrip("\x1a")
