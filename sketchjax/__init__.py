@@ -2,9 +2,15 @@
 
 from sketchjax import plots, rates, sketches
 from sketchjax._drivers import Solution, converge, run, satax_step, saxas_step
-from sketchjax._methods.base import Method, SketchAndProject
+from sketchjax._methods.accelerated import Accelerated
+from sketchjax._methods.base import Method
+from sketchjax._methods.block_bfgs import BlockBFGS
+from sketchjax._methods.families import SketchAndProject
 from sketchjax._methods.full_column_rank import FullColumnRank
 from sketchjax._methods.full_row_rank import FullRowRank
+from sketchjax._methods.hybrid import Hybrid
+from sketchjax._methods.memory import WithMemory
+from sketchjax._methods.newton_schulz import NewtonSchulz
 from sketchjax._methods.range_projection import RangeProjection
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.saxas import SAXAS
@@ -19,15 +25,20 @@ __all__ = [
     "SATAX",
     "SAXAS",
     "XAATS",
+    "Accelerated",
+    "BlockBFGS",
     "Factorization",
     "FullColumnRank",
     "FullRowRank",
+    "Hybrid",
     "Method",
+    "NewtonSchulz",
     "RangeProjection",
     "Route",
     "SketchAndProject",
     "Solution",
     "Status",
+    "WithMemory",
     "converge",
     "factor",
     "lstsq",

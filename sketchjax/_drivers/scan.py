@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from sketchjax._drivers import compact
 from sketchjax._drivers.problem import Problem, Solution, as_inputs, step_count
 from sketchjax._linalg import precise
 from sketchjax._methods.base import Method
@@ -30,6 +31,41 @@ def _checkpointed_scan(body: Callable, state: PyTree, keys: PRNGKeyArray) -> tup
     )
 
 
+def _iterate(
+    problem: Problem, keys: PRNGKeyArray, record: Callable[[Array], PyTree] | None, checkpoint: bool
+) -> tuple[Array, PyTree]:
+    A, method = problem.A, problem.method
+
+    def body(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+        if not problem.empty:
+            state = method.step(key, state, A)
+        if record is None:
+            return state, None
+        unscale = jnp.where(problem.admitted, problem.unscale, jnp.nan)
+        return state, record(problem.iterate(state) * unscale)
+
+    scan = _checkpointed_scan if checkpoint and len(keys) else lax.scan
+    state, history = scan(body, method.init(A, problem.x0), keys)
+    return problem.iterate(state), history
+
+
+@eqx.filter_custom_jvp
+def _iterate_compactly(problem: Problem, keys: PRNGKeyArray, checkpoint: bool) -> Array:
+    return compact.iterate(problem, keys)
+
+
+@_iterate_compactly.def_jvp
+@precise
+def _iterate_compactly_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    # The QR behind the compact form has no derivative at a rank-deficient A; the steps do.
+    problem, keys, checkpoint = primals
+
+    def plainly(problem: Problem) -> Array:
+        return _iterate(problem, keys, None, checkpoint)[0]
+
+    return eqx.filter_jvp(plainly, (problem,), (tangents[0],))
+
+
 @eqx.filter_jit
 @precise
 def _run(
@@ -41,21 +77,12 @@ def _run(
     record: Callable[[Array], PyTree] | None,
     checkpoint: bool,
 ) -> Solution:
-    problem = Problem(A, method, x0)
-    A, method = problem.A, problem.method
-
-    def body(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-        if not problem.empty:
-            state = method.step(key, state, A)
-        if record is None:
-            return state, None
-        unscale = jnp.where(problem.admitted, problem.unscale, jnp.nan)
-        return state, record(problem.iterate(state) * unscale)
-
-    scan = _checkpointed_scan if checkpoint and steps else lax.scan
-    state, history = scan(body, method.init(A, problem.x0), jax.random.split(key, steps))
-    X = problem.iterate(state)
-    residual = method._goal.residual(X, A)
+    problem, keys = Problem(A, method, x0), jax.random.split(key, steps)
+    if record is None and compact.pays(problem, steps):
+        X, history = _iterate_compactly(problem, keys, checkpoint), None
+    else:
+        X, history = _iterate(problem, keys, record, checkpoint)
+    residual = method._goal.residual(X, problem.A)
     status = first_failure((~jnp.isfinite(residual), Status.diverged))
     return problem.solution(X, status, jnp.int32(steps), residual, history)
 
@@ -74,6 +101,9 @@ def run(
 
     `success` here means that the input was valid and the iterates stayed finite. Read
     `residual` to see how far they got, or use `converge`.
+
+    For SATAX on a very tall A, or XAATS on a very wide one, a long run without `record` takes
+    the same steps on a small triangular factor, so that their cost ignores the long side.
 
     Args:
         key: Step k uses `jax.random.split(key, steps)[k]`.

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from sketchjax._linalg import precise
-from sketchjax._methods.base import SketchAndProject, as_iterate
+from sketchjax._methods.base import as_iterate
+from sketchjax._methods.families import SketchAndProject
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.saxas import SAXAS
 from sketchjax._operands import Matrix, View, as_matrix, safe_scale

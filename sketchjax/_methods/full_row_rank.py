@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 from jaxtyping import Array, Int
 
 from sketchjax._linalg import adjoint
-from sketchjax._methods.base import Bases, SketchAndProject
+from sketchjax._methods.families import Bases, SketchAndProject
 from sketchjax._methods.goals import has_full_rank
 from sketchjax._operands import Matrix
 from sketchjax._status import Status, first_failure

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from sketchjax._linalg import adjoint
-from sketchjax._methods.base import Bases, SketchAndProject
+from sketchjax._methods.families import Bases, SketchAndProject
 from sketchjax._methods.goals import Goal, RangeProjector
-from sketchjax._operands import Matrix, as_matrix
+from sketchjax._operands import Matrix
 from sketchjax.sketches._base import Draw, sketched_basis
 
 
@@ -32,9 +32,8 @@ class RangeProjection(SketchAndProject):
                 "n rows. Use Uniform or Gaussian."
             )
 
-    def init(self, A: Matrix, x0: Array | None = None) -> Array:
-        A = as_matrix(A)
-        return jnp.zeros(self._goal.shape(A), A.dtype) if x0 is None else super().init(A, x0)
+    def _start(self, A: Matrix) -> Array:
+        return jnp.zeros(self._goal.shape(A), A.dtype)
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
         Q, _ = sketched_basis(A, S)

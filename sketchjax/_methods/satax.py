@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from sketchjax._linalg import adjoint, range_basis
-from sketchjax._methods.base import Bases, SketchAndProject, safe_start
+from sketchjax._methods.base import safe_start
+from sketchjax._methods.families import Bases, SketchAndProject
 from sketchjax._operands import Matrix, as_matrix, rough_size
 from sketchjax.sketches._base import Draw, sketched_basis
 

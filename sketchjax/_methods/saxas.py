@@ -5,9 +5,10 @@ from typing import Any
 from jaxtyping import Array, Inexact, Int
 
 from sketchjax._linalg import adjoint, precise
-from sketchjax._methods.base import Bases, SketchAndProject, admit_hermitian, safe_start
+from sketchjax._methods.base import not_hermitian, safe_start
+from sketchjax._methods.families import Bases, SketchAndProject
 from sketchjax._operands import Matrix, as_matrix, require_square
-from sketchjax._status import Status, first_failure
+from sketchjax._status import first_failure
 from sketchjax.sketches._base import Draw, combine, sketched_basis
 
 
@@ -39,5 +40,4 @@ class SAXAS(SketchAndProject):
         return A @ safe_start(A)
 
     def _admit(self, A: Matrix) -> Int[Array, ""]:
-        statuses = super()._admit(A), admit_hermitian(A, "SAXAS")
-        return first_failure(*((status != Status.success, status) for status in statuses))
+        return first_failure(not_hermitian(A, "SAXAS"), (True, super()._admit(A)))

@@ -5,7 +5,7 @@ from typing import ClassVar
 from jaxtyping import Array
 
 from sketchjax._linalg import adjoint
-from sketchjax._methods.base import Bases, SketchAndProject
+from sketchjax._methods.families import Bases, SketchAndProject
 from sketchjax._methods.satax import SATAX, sketched_equation
 from sketchjax._operands import Matrix
 from sketchjax.sketches._base import Draw

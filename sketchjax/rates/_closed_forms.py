@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from sketchjax._linalg import adjoint, norm, precise, safe_divide, unit_scale
-from sketchjax._methods.base import SketchAndProject
+from sketchjax._methods.families import SketchAndProject
 from sketchjax._methods.full_column_rank import FullColumnRank
 from sketchjax._methods.full_row_rank import FullRowRank
 from sketchjax._methods.range_projection import RangeProjection

@@ -101,7 +101,9 @@ def _island(key: PRNGKeyArray, source: _Source, size: int, steps: int) -> Float[
     # and adds at most 0.25% to the loss.
     mask = jnp.outer(active, active) if model.two_sided else active[:, None]
     noise = jax.random.normal(start_key, (size, *slowest.shape), slowest.dtype) * mask[None]
-    start = jax.vmap(lambda C: unit(slowest + 0.05 * jnp.sqrt(jnp.abs(source.gap)) * unit(C)))(noise)
+    start = jax.vmap(lambda C: unit(slowest + 0.05 * jnp.sqrt(jnp.abs(source.gap)) * unit(C)))(
+        noise
+    )
     return lax.scan(step, start, jax.random.split(key, steps))[1]
 
 

@@ -23,7 +23,8 @@ from sketchjax._linalg import (
     probes,
     svd_factors,
 )
-from sketchjax._methods.base import Method, SketchAndProject
+from sketchjax._methods.base import Method
+from sketchjax._methods.families import SketchAndProject
 from sketchjax._operands import dense
 from sketchjax.sketches._base import Draw, normalized
 

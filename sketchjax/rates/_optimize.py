@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from sketchjax._linalg import precise
-from sketchjax._methods.base import SketchAndProject
+from sketchjax._methods.families import SketchAndProject
 from sketchjax.rates._bound import slowest_error
 from sketchjax.rates._model import loss, required_model
 from sketchjax.rates._outcomes import Outcomes, enumerated

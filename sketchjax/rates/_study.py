@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from sketchjax._linalg import is_traced
-from sketchjax._methods.base import Method, SketchAndProject, as_method
+from sketchjax._methods.base import Method, as_method
+from sketchjax._methods.families import SketchAndProject
 from sketchjax._operands import as_matrix
 from sketchjax._status import Status
 from sketchjax.rates._bound import Bound, bound_of

@@ -1,0 +1,48 @@
+"""SATAX on a very tall A, at a cost per step that does not depend on m.
+
+With A = QR, an iterate X = YQ* stays in that form, and Y takes SATAX's steps on the n×n matrix
+R. This is the form X = YA* without its squared condition number. XAATS is the mirror image.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from sketchjax._drivers.problem import Problem
+from sketchjax._linalg import adjoint
+from sketchjax._methods.satax import SATAX
+from sketchjax._methods.xaats import XAATS
+from sketchjax._operands import dense
+
+_ASPECT = 4
+_PASSES = 2  # the QR costs about as much as this many passes of plain steps
+
+
+def pays(problem: Problem, steps: int) -> bool:
+    """Whether the compact form applies, and earns back its QR within `steps`."""
+    A, method = problem.A, problem.method
+    if not isinstance(method, SATAX | XAATS) or type(method) not in (SATAX, XAATS) or problem.empty:
+        return False
+    very_long = max(A.shape) >= _ASPECT * method._dimension(A)
+    return very_long and not method.sketch.adaptive and steps >= _PASSES * method._pass_length(A)
+
+
+def iterate(problem: Problem, keys: PRNGKeyArray) -> Array:
+    """The iterate after a step for each key."""
+    A, method = problem.A, problem.method
+    assert isinstance(method, SATAX | XAATS)
+    turn = adjoint if method._sketches_rows else lambda M: M
+    start = method.init(A, problem.x0)
+    Q, R = jnp.linalg.qr(dense(turn(A)))
+    Y, rows = turn(start) @ Q, adjoint(Q)
+    if problem.x0 is not None:
+        # The part of x0 outside that form is multiplied by the same projectors as the error, as
+        # are the columns of Y that face rows of zeros.
+        rows = jnp.concatenate([rows, turn(start) - Y @ rows])
+        Y = jnp.concatenate([Y, jnp.eye(len(Y), dtype=Y.dtype)], axis=1)
+        R = jnp.concatenate([R, jnp.zeros_like(R)])
+
+    def step(Y: Array, key: PRNGKeyArray) -> tuple[Array, None]:
+        return SATAX().project(method._draw(key, start, A), Y, R), None
+
+    return turn(lax.scan(step, Y, keys)[0] @ rows)

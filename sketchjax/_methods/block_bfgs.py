@@ -1,0 +1,93 @@
+"""Block BFGS: the sketch-and-project step that keeps X positive definite."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jaxtyping import Array, Inexact, Int, PRNGKeyArray
+
+from sketchjax._linalg import adjoint, eps, norm, range_basis, safe_divide, unit_scale
+from sketchjax._methods.base import not_hermitian
+from sketchjax._methods.families import Sketched
+from sketchjax._operands import Matrix, dense, require_square, stored_entries
+from sketchjax._status import Status, first_failure
+from sketchjax.sketches._base import Draw, combine
+
+
+class BFGSState(NamedTuple):
+    L: Inexact[Array, "n n"]  # X = LL*
+
+
+def orthonormal_draw(S: Draw, n: int, dtype: jnp.dtype) -> Inexact[Array, "n tau"]:
+    """An orthonormal basis of the sketch's range, with zero columns past its rank."""
+    G = combine(S, jnp.eye(S.shape[-1], dtype=dtype), n)
+    return range_basis(G, jnp.zeros((), jnp.finfo(dtype).dtype))[0]
+
+
+def factored_update(L: Array, G: Array, S: Array, Y: Array) -> Inexact[Array, "n n"]:
+    """The factor of SΔS* + (I − SΔY*) LL* (I − YΔS*), for an orthonormal G, S = LG and Y = AS.
+
+    It is NaN if S*AS is not positive definite.
+    """
+    unused = jnp.diag(~G.any(axis=0))
+    C = jnp.linalg.cholesky(adjoint(S) @ Y + unused)  # Δ = (CC*)⁻¹
+    right = adjoint(G) - jsl.solve_triangular(C, adjoint(Y) @ L, lower=True)
+    return L + S @ jsl.solve_triangular(C, right, lower=True, trans="C")
+
+
+class BlockBFGS(Sketched):
+    """For positive definite A: X ← SΔS* + (I − SΔY*) X (I − YΔS*), with Y = AS and Δ = (S*Y)⁻¹.
+
+    X = LL* is kept as its factor, so it stays positive definite. It starts at the multiple of I
+    that minimises ‖I − XA‖_F; so does an `x0` that is not positive definite.
+
+    Attributes:
+        sketch: The distribution of G; `Uniform(⌈√n⌉)` by default.
+        factored: Use the adaptive sketch S = LG, whose rate improves as X does. If False, S = G,
+            and a step also costs a linear solve with L.
+    """
+
+    factored: bool = eqx.field(static=True, default=True, kw_only=True)
+    _nonlinear: ClassVar[bool] = True
+
+    def _start(self, A: Matrix) -> Array:
+        require_square(A, "BlockBFGS")
+        M = dense(A)
+        M = M * (scale := unit_scale(M))
+        multiple = safe_divide(jnp.abs(jnp.trace(M)), norm(M) ** 2) * scale
+        return multiple * jnp.eye(len(M), dtype=M.dtype)
+
+    def _state(self, X: Array, A: Matrix) -> BFGSState:
+        L = jnp.linalg.cholesky(X)
+        return BFGSState(
+            jnp.where(jnp.isfinite(L).all(), L, jnp.diag(jnp.diag(self._start(A)) ** 0.5))
+        )
+
+    def _step(self, key: PRNGKeyArray, state: BFGSState, A: Matrix) -> BFGSState:
+        L, n = state.L, A.shape[0]
+        if self.factored:
+            # An adaptive sketch asks for columns of the iterate, and S = LG already gives L's.
+            G = orthonormal_draw(self._draw(key, jnp.eye(n, dtype=A.dtype), A), n, A.dtype)
+        else:
+            S = orthonormal_draw(self._draw(key, self.value(state), A), n, A.dtype)
+            G = orthonormal_draw(jnp.linalg.solve(L, S), n, A.dtype)
+        S = L @ G
+        return BFGSState(factored_update(L, G, S, A @ S))
+
+    def value(self, state: BFGSState) -> Array:
+        return jnp.matmul(state.L, adjoint(state.L), precision="highest")
+
+    def _admit(self, A: Matrix) -> Int[Array, ""]:
+        asymmetric, M = not_hermitian(A, "BlockBFGS"), dense(A)
+        pivots = jnp.abs(jnp.diag(jnp.linalg.cholesky(M))) ** 2
+        definite = jnp.all(pivots > 4 * len(M) * eps(M) * jnp.diag(M).real)
+        return first_failure(
+            asymmetric,
+            (~definite, Status.not_positive_definite),
+            (True, super()._admit(A)),
+        )
+
+    def _flops(self, A: Matrix, step: int) -> float:
+        n, size = A.shape[0], self._typical_draw(A).shape[-1]
+        return size * (2 * stored_entries(A) + 6 * n * n + 10 * n * size)

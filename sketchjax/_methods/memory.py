@@ -1,0 +1,74 @@
+"""Sketch-and-project with memory, one block at a time."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact, Int, PRNGKeyArray
+
+from sketchjax._linalg import adjoint, norm, range_basis
+from sketchjax._methods.base import safe_start
+from sketchjax._methods.families import Sketched
+from sketchjax._operands import Matrix, rough_size, stored_entries
+from sketchjax.sketches._base import times
+
+
+class Span(NamedTuple):
+    """Orthonormal columns, then zeros."""
+
+    columns: Inexact[Array, "size capacity"]
+    used: Int[Array, ""]
+
+
+class MemoryState(NamedTuple):
+    X: Inexact[Array, "n m"]
+    Q: Span  # of the sketches AS so far
+    U: Span  # of A*Q
+
+
+def _extended(span: Span, Y: Array, reference: Array) -> tuple[Span, Array, Array]:
+    """(span, new, T): `new` is an orthonormal basis of YT's part outside the old span."""
+
+    def outside(Y: Array) -> Array:
+        return Y - span.columns @ (adjoint(span.columns) @ Y)
+
+    reference = jnp.maximum(reference, jnp.max(norm(lax.stop_gradient(Y), axis=0)))
+    new, first = range_basis(outside(outside(Y)), reference)
+    new, second = range_basis(outside(new), jnp.ones_like(reference))  # normalising cost digits
+    places = span.used + jnp.arange(Y.shape[1])
+    columns = span.columns.at[:, places].set(new, mode="drop")
+    return Span(columns, span.used + new.any(axis=0).sum(dtype=jnp.int32)), new, first @ second
+
+
+class WithMemory(Sketched):
+    """SATAX projected on all sketches drawn so far: from zero, X = (Q*A)⁺Q* with Q spanning AS.
+
+    With Gaussian sketches it ends after ⌈rank/τ⌉ steps, whatever κ is. This is the idea behind
+    `pinv`, in a form whose curve can be drawn; `pinv` is faster, and more accurate by
+    oversampling.
+
+    Attributes:
+        sketch: The distribution of the n×τ matrix S; `Uniform(⌈√n⌉)` by default.
+    """
+
+    _nonlinear: ClassVar[bool] = True
+
+    def _start(self, A: Matrix) -> Array:
+        return safe_start(A) if self.sketch.adaptive else jnp.zeros(A.shape[::-1], A.dtype)
+
+    def _state(self, X: Array, A: Matrix) -> MemoryState:
+        Q, U = (Span(jnp.zeros((size, min(A.shape)), A.dtype), jnp.int32(0)) for size in A.shape)
+        return MemoryState(X, Q, U)
+
+    def _step(self, key: PRNGKeyArray, state: MemoryState, A: Matrix) -> MemoryState:
+        X, size = state.X, rough_size(A)
+        Q, new, _ = _extended(state.Q, times(A, self._draw(key, X, A)), size)
+        rows = adjoint(new) @ A
+        U, directions, T = _extended(state.U, adjoint(rows), size)
+        # X meets the earlier equations, and moving along new directions does not disturb them.
+        return MemoryState(X - directions @ (adjoint(T) @ (rows @ X - adjoint(new))), Q, U)
+
+    def _flops(self, A: Matrix, step: int) -> float:
+        (m, n), S = A.shape, self._typical_draw(A)
+        known = min(step * S.shape[-1], m, n)
+        return S.shape[-1] * (2 * S.ndim * stored_entries(A) + 4 * m * n + 12 * (m + n) * known)

@@ -1,0 +1,117 @@
+"""The Newton-Schulz iteration, plain or scaled and stabilised."""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+
+from sketchjax._derivative import frozen
+from sketchjax._linalg import (
+    adjoint,
+    default_rtol,
+    eps,
+    largest_eigenvalue,
+    norm,
+    probes,
+    safe_divide,
+)
+from sketchjax._methods.base import safe_start
+from sketchjax._methods.families import Builtin
+from sketchjax._operands import Matrix, stored_entries
+
+# The l used while smaller eigenvalues remain. They grow 3.4-fold a step, where the limit is 4.
+_LOWEST = 0.1
+
+
+def _nothing_left(X: Array, A: Matrix) -> Bool[Array, ""]:
+    """Whether all that X does not yet invert lies under the default cut-off."""
+    V = probes(1, (A.shape[1], 4), A.dtype) / 2
+    image = A @ V
+    largest = safe_divide(norm(adjoint(image) @ A), norm(image))  # at most σ₁
+    left = image
+    for _ in range(2):  # the second round removes the κ·eps of rounding that the first leaves
+        V = V - X @ left
+        left = A @ V
+    return norm(left) <= default_rtol(A) * largest
+
+
+def _lagging(T: Array, A: Matrix) -> Float[Array, ""]:
+    """The size of the part of A whose eigenvalues of T = XA are still under `_LOWEST`.
+
+    A Chebyshev polynomial in T damps all other eigenvalues down to rounding error.
+    """
+    radius = 1 - _LOWEST
+    damping = (1 - (1 - radius**2) ** 0.5) / radius
+
+    def recur(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        before, now = pair
+        return now, 2 * damping / radius * (now - T @ now) - damping**2 * before
+
+    v = probes(4, (len(T),), T.dtype)
+    degree = int(math.log(10 * eps(T), damping))
+    return norm(A @ lax.fori_loop(1, degree, recur, (v, damping / radius * (v - T @ v)))[1])
+
+
+def _radius(T: Array, X: Array) -> Float[Array, ""]:
+    """A lower estimate of max |1 − x| over the eigenvalues x of T = XA that are still growing."""
+    start = T @ (X @ probes(2, (X.shape[1], 4), X.dtype))  # T removes the null space
+    # Once all have converged, powers of I − T would magnify what rounding left of that space.
+    ceiling = 2 * safe_divide(norm(start - T @ start), norm(start))
+    return jnp.minimum(largest_eigenvalue(lambda V: V - T @ V, start, steps=8), ceiling)
+
+
+def _stabilised_step(X: Inexact[Array, "n m"], A: Matrix) -> Inexact[Array, "n m"]:
+    """For m ≥ n. Each branch maps the eigenvalues x of XA by a polynomial."""
+    T, identity = X @ A, jnp.eye(len(X), dtype=X.dtype)
+    radius = _radius(T, X)
+    size = norm(A @ probes(1, (len(X), 4), A.dtype)) / 2  # about ‖A‖_F
+    rounding = eps(X) * norm(X) * size
+
+    def grow() -> Array:
+        # a·x(2 − x), which is best for x in [l, 2 − l], and safe for any real x in (0, 2).
+        real = norm(T - adjoint(T)) <= 100 * rounding
+        behind = _lagging(*frozen((T, A))) > 30 * rounding * size
+        lowest = jnp.where(real, jnp.where(behind, _LOWEST, jnp.clip(1 - radius, _LOWEST, 1)), 1)
+        return (2 / (1 + lowest * (2 - lowest)) * (2 * identity - T)) @ X
+
+    def purge() -> Array:
+        # 3x² − 2x³ also converges to 1, but sends the null space's noise to zero, not to twice itself.
+        return (3 * T - 2 * T @ T) @ X
+
+    U = lax.stop_gradient(X @ probes(3, (X.shape[1], 4), X.dtype))
+    complete = _nothing_left(*frozen((X, A)))
+    arrived = norm(T @ U - U) * jnp.sqrt(jnp.abs(jnp.trace(T))) <= rounding * norm(U)
+    lost = ~(radius < 2)  # an eigenvalue has left the region of convergence
+    choice = jnp.select([lost, ~complete, ~arrived], [0, 1, 2], 3)
+    return lax.switch(choice, [lambda: safe_start(A), grow, purge, lambda: X])
+
+
+class NewtonSchulz(Builtin):
+    """The deterministic baseline X ← 2X − XAX, in its cheaper order of products.
+
+    By default it starts at A*/‖A‖_F², and each step is scaled, which nearly halves their number.
+    Once all singular values above the default cut-off are inverted, it removes the error in the
+    null space and then holds still. If a given `x0` makes it diverge, it starts afresh.
+
+    Attributes:
+        plain: Use the paper's form and its start, A*/(2‖A‖_F²). On a rank-deficient A its error
+            then doubles at each step after it has converged.
+    """
+
+    plain: bool = eqx.field(static=True, default=False, kw_only=True)
+    _nonlinear: ClassVar[bool] = True
+
+    def _start(self, A: Matrix) -> Array:
+        return safe_start(A) / 2 if self.plain else safe_start(A)
+
+    def _step(self, key: PRNGKeyArray, X: Array, A: Matrix) -> Array:
+        tall = A.shape[0] >= A.shape[1]
+        if self.plain:
+            return 2 * X - ((X @ A) @ X if tall else X @ (A @ X))
+        return _stabilised_step(X, A) if tall else adjoint(_stabilised_step(adjoint(X), adjoint(A)))
+
+    def _flops(self, A: Matrix, step: int) -> float:
+        return 2 * min(A.shape) * (stored_entries(A) + A.shape[0] * A.shape[1])
