@@ -1,6 +1,6 @@
 """The Moore-Penrose pseudoinverse by sketch-and-project, in JAX."""
 
-from sketchjax import plots, rates, sketches
+from sketchjax import optim, plots, rates, sketches
 from sketchjax._drivers import Solution, converge, run, satax_step, saxas_step
 from sketchjax._methods.accelerated import Accelerated
 from sketchjax._methods.base import Method
@@ -43,6 +43,7 @@ __all__ = [
     "factor",
     "lstsq",
     "operator",
+    "optim",
     "pinv",
     "plots",
     "rates",

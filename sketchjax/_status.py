@@ -40,7 +40,7 @@ _MESSAGES = {
     Status.rank_deficient: "The method needs full rank and A lacks it. Use SATAX or pinv.",
     Status.wrong_inverse: "X solves AXA = A but is not the pseudoinverse. Start without x0.",
     Status.max_rank: "The rank of A exceeds max_rank. Raise max_rank or rtol.",
-    Status.invalid_input: "rtol or a sketch's probabilities are negative or NaN. Correct them.",
+    Status.invalid_input: "A tolerance, probability, mu or nu is out of range. Correct it.",
 }
 
 

@@ -31,7 +31,7 @@ def rank_preserving(m, n, rank, dtype):
 
 def check(ours, reference, second_order=True):
     """Forward, reverse and second derivatives of a path, projected on a random direction."""
-    W = gaussian(3, np.shape(reference(0.0)), np.result_type(reference(0.0)))
+    W = gaussian(3, np.shape(reference(0.0)), reference(0.0).dtype)
 
     def f(t):
         return jnp.sum(ours(t) * W).real

@@ -48,7 +48,7 @@ def test_success_is_confirmed_and_not_late():
 
 def test_a_tolerance_out_of_reach_ends():
     assert solve(tol=0.0, max_steps=300).status == sj.Status.max_steps
-    assert solve(tol=jnp.array(jnp.nan)).status != sj.Status.success
+    assert solve(tol=jnp.array(jnp.nan)).status == sj.Status.invalid_input
 
 
 def test_a_converged_start_takes_no_step():

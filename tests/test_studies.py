@@ -59,7 +59,7 @@ def test_where_the_theory_does_not_apply(method):
 
 def test_sweep():
     sweep = rates.sweep(KEY, A, sj.SATAX, sizes=[1, 2], sketches=[Uniform, Gaussian], steps=100)
-    assert sweep.gap[0, 1] == pytest.approx(rates.exact(A, SATAX).gap, rel=0.05)
+    assert sweep.gap[0, 1] == pytest.approx(float(rates.exact(A, SATAX).gap), rel=0.05)
     assert (sweep.gap[:, 1] > sweep.gap[:, 0]).all() and (sweep.flops[1] > sweep.flops[0]).all()
     assert len(repr(sweep).splitlines()) == 6
     plt.close(sj.plots.rate_sweep(sweep))
@@ -71,4 +71,4 @@ def test_sweep():
 def test_real_matrices(data, name, method):
     study = rates.study(KEY, read_matrix(data / f"{name}.mtx.gz"), method, chains=1024, steps=400)
     assert study.bound.gap <= study.exact.gap <= 2 * study.bound.gap
-    assert study.estimate.gap == pytest.approx(study.exact.gap, rel=0.05)
+    assert study.estimate.gap == pytest.approx(float(study.exact.gap), rel=0.05)

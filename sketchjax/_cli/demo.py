@@ -1,16 +1,14 @@
 """Time and check pinv beside jnp.linalg.pinv, then run a small rate study."""
 
 import argparse
-import time
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 import sketchjax as sj
 from sketchjax._cli.pinv import describe
+from sketchjax._curves import warm_time
 from sketchjax._pseudoinverse.answers import pinv_report
 
 _SHAPE, _RANK = (2000, 1000), 80
@@ -20,21 +18,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """The demo takes no arguments."""
 
 
-def _warm_time(function: Callable[[Array], Array], A: Array) -> tuple[Array, float]:
-    times = []
-    for _ in range(4):
-        start = time.perf_counter()
-        X = function(A).block_until_ready()
-        times.append(time.perf_counter() - start)
-    return X, min(times[1:])
-
-
 def execute(options: argparse.Namespace) -> None:
     normal = np.random.default_rng(0).standard_normal
     A = jnp.asarray(normal((_SHAPE[0], _RANK)) @ normal((_RANK, _SHAPE[1])))
     print(f"The pseudoinverse of a random matrix of rank {_RANK}\n")
     describe(A, pinv_report(A, None, False))
-    (X, ours), (expected, theirs) = (_warm_time(pinv, A) for pinv in (sj.pinv, jnp.linalg.pinv))
+    (X, ours), (expected, theirs) = (
+        warm_time(lambda f=f: f(A)) for f in (sj.pinv, jnp.linalg.pinv)
+    )
     difference = jnp.linalg.norm(X - expected) / jnp.linalg.norm(expected)
     print(f"\nsketchjax.pinv   {ours:.3f} s")
     print(f"jnp.linalg.pinv  {theirs:.3f} s, {theirs / ours:.1f} times as long")

@@ -55,7 +55,7 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
 
     def attempt(progress: _Progress) -> _Progress:
         state, steps, guess = lax.while_loop(
-            lambda c: (c[2] > progress.threshold) & (c[2] < ceiling) & (c[1] < max_steps),
+            lambda c: ~(c[2] <= progress.threshold) & (c[2] < ceiling) & (c[1] < max_steps),
             stride,
             (progress.state, progress.steps, estimate(progress.state)),
         )
@@ -64,11 +64,13 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
         small = residual <= tol
         trusted = (progress.repairs > 0) | (problem.x0 is None)
         arrived = small & goal.is_limit(seed, X, A, tol, trusted)
+        verdict = method._verify(X, A)
         status = first_failure(
             (~(guess < ceiling), Status.diverged),
-            (arrived, method._verify(X, A)),
+            (small & (verdict != Status.success), verdict),
+            (arrived, Status.success),
             (small & (progress.repairs >= _MAX_REPAIRS), Status.wrong_inverse),
-            (~small & ((steps >= max_steps) | (progress.threshold < 0)), Status.max_steps),
+            (~small & (steps >= max_steps), Status.max_steps),
             (True, _RUNNING),
         )
         repair = small & (status == _RUNNING)
@@ -78,7 +80,9 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
         threshold = jnp.where(repair, tol, lowered)
         return _Progress(state, steps, threshold, progress.repairs + repair, residual, status)
 
-    status = jnp.where(problem.admitted, jnp.int32(_RUNNING), problem.status)
+    status = first_failure(
+        (~problem.admitted, problem.status), (~(tol >= 0), Status.invalid_input), (True, _RUNNING)
+    )
     first = _Progress(start, jnp.int32(0), tol, jnp.int32(0), jnp.full_like(tol, jnp.nan), status)
     return lax.while_loop(lambda progress: progress.status == _RUNNING, attempt, first)
 

@@ -5,7 +5,8 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
-from jaxtyping import Array, Inexact, Int, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Bool, Inexact, Int, PRNGKeyArray
 
 from sketchjax._linalg import adjoint, eps, norm, range_basis, safe_divide, unit_scale
 from sketchjax._methods.base import not_hermitian
@@ -17,6 +18,7 @@ from sketchjax.sketches._base import Draw, combine
 
 class BFGSState(NamedTuple):
     L: Inexact[Array, "n n"]  # X = LL*
+    definite: Bool[Array, ""]  # False if the last step was skipped, as S*AS was not
 
 
 def orthonormal_draw(S: Draw, n: int, dtype: jnp.dtype) -> Inexact[Array, "n tau"]:
@@ -25,15 +27,14 @@ def orthonormal_draw(S: Draw, n: int, dtype: jnp.dtype) -> Inexact[Array, "n tau
     return range_basis(G, jnp.zeros((), jnp.finfo(dtype).dtype))[0]
 
 
-def factored_update(L: Array, G: Array, S: Array, Y: Array) -> Inexact[Array, "n n"]:
-    """The factor of SΔS* + (I − SΔY*) LL* (I − YΔS*), for an orthonormal G, S = LG and Y = AS.
-
-    It is NaN if S*AS is not positive definite.
-    """
-    unused = jnp.diag(~G.any(axis=0))
-    C = jnp.linalg.cholesky(adjoint(S) @ Y + unused)  # Δ = (CC*)⁻¹
+def factored_update(L: Array, G: Array, S: Array, Y: Array) -> BFGSState:
+    """The factor of SΔS* + (I − SΔY*) LL* (I − YΔS*), for an orthonormal G, S = LG and Y = AS."""
+    H = adjoint(S) @ Y + jnp.diag(~G.any(axis=0))
+    definite = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(H))).all()
+    C = jnp.linalg.cholesky(jnp.where(definite, H, jnp.eye(len(H), dtype=H.dtype)))  # Δ = (CC*)⁻¹
     right = adjoint(G) - jsl.solve_triangular(C, adjoint(Y) @ L, lower=True)
-    return L + S @ jsl.solve_triangular(C, right, lower=True, trans="C")
+    change = jsl.solve_triangular(C, right, lower=True, trans="C")
+    return BFGSState(L + S @ jnp.where(definite, change, 0), definite)
 
 
 class BlockBFGS(Sketched):
@@ -61,7 +62,8 @@ class BlockBFGS(Sketched):
     def _state(self, X: Array, A: Matrix) -> BFGSState:
         L = jnp.linalg.cholesky(X)
         return BFGSState(
-            jnp.where(jnp.isfinite(L).all(), L, jnp.diag(jnp.diag(self._start(A)) ** 0.5))
+            jnp.where(jnp.isfinite(L).all(), L, jnp.diag(jnp.diag(self._start(A)) ** 0.5)),
+            jnp.array(True),
         )
 
     def _step(self, key: PRNGKeyArray, state: BFGSState, A: Matrix) -> BFGSState:
@@ -73,7 +75,7 @@ class BlockBFGS(Sketched):
             S = orthonormal_draw(self._draw(key, self.value(state), A), n, A.dtype)
             G = orthonormal_draw(jnp.linalg.solve(L, S), n, A.dtype)
         S = L @ G
-        return BFGSState(factored_update(L, G, S, A @ S))
+        return factored_update(L, G, S, A @ S)
 
     def value(self, state: BFGSState) -> Array:
         return jnp.matmul(state.L, adjoint(state.L), precision="highest")

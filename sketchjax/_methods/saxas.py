@@ -12,6 +12,12 @@ from sketchjax._status import first_failure
 from sketchjax.sketches._base import Draw, combine, sketched_basis
 
 
+def symmetric_update(X: Array, S: Draw, U: Array, T: Array) -> Inexact[Array, "n n"]:
+    """SAXAS's step, for an orthonormal U = AST. The sketched equation reads U*XU = (ST)*U."""
+    target = adjoint(combine(S, T, len(X))) @ U
+    return X + U @ ((target + adjoint(target)) / 2 - adjoint(U) @ X @ U) @ adjoint(U)
+
+
 class SAXAS(SketchAndProject):
     """The symmetric method: X ← X + AS (S*A²S)⁺ S*(A − AXA)S (S*A²S)⁺ S*A.
 
@@ -23,9 +29,7 @@ class SAXAS(SketchAndProject):
     """
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
-        U, T = sketched_basis(A, S)  # U = AST, so the equation reads U*XU = (ST)*U
-        target = adjoint(combine(S, T, A.shape[1])) @ U
-        return X + U @ ((target + adjoint(target)) / 2 - adjoint(U) @ X @ U) @ adjoint(U)
+        return symmetric_update(X, S, *sketched_basis(A, S))
 
     def projectors(self, S: Draw, A: Matrix) -> Bases:
         U, _ = sketched_basis(A, S)

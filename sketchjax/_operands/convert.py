@@ -17,6 +17,9 @@ from sketchjax._operands.base import Matrix, Operator
 from sketchjax._operands.matrix_free import from_lineax
 from sketchjax._operands.sparse import from_entries
 
+_USE_FACTORS = (
+    "Use sketchjax.factor(A, max_rank=k) or lstsq(A, b, max_rank=k): they keep k columns."
+)
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
@@ -117,12 +120,13 @@ def _memory() -> float:
         return math.inf
 
 
-def require_memory(shape: tuple[int, ...], dtype: Any, what: str) -> None:
+def require_memory(
+    shape: tuple[int, ...], dtype: Any, what: str, remedy: str = _USE_FACTORS
+) -> None:
     """Refuse, before any work, a dense array that is larger than the memory."""
     needed = math.prod(shape) * jnp.dtype(dtype).itemsize
     if needed > 2**28 and needed > _memory():
         raise ValueError(
             f"{what} of shape {shape} needs {needed / 1e9:.1f} GB, and there are "
-            f"{_memory() / 1e9:.1f} GB. Use sketchjax.factor(A, max_rank=k) or "
-            "sketchjax.lstsq(A, b, max_rank=k), which keep k columns."
+            f"{_memory() / 1e9:.1f} GB. {remedy}"
         )

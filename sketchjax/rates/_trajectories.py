@@ -19,7 +19,7 @@ from sketchjax.sketches._base import positive_integer
 GROUPS = 8
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _KEPT = 2**24  # errors kept for the quantiles, over all runs and steps
-_EFFECTIVE_RUNS = 20
+_EFFECTIVE_RUNS = 64
 
 
 class Trajectories(eqx.Module):
@@ -29,7 +29,7 @@ class Trajectories(eqx.Module):
         mean: Its mean. Past `trusted_steps` it is too low, or stuck at rounding error.
         quantiles: One row for each of `levels`, from the first 2²⁴/steps runs.
         levels: 5%, 25%, 50%, 75% and 95%.
-        trusted_steps: The last step at which the mean rests on about 20 runs or more, and lies
+        trusted_steps: The last step at which the mean rests on about 64 runs or more, and lies
             above rounding error.
         typical: The rate of a typical run: that of the mean logarithm. It is faster than the
             rate of the mean.

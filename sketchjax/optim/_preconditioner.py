@@ -1,0 +1,168 @@
+"""An approximate inverse that follows a changing matrix."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree, UInt32
+
+from sketchjax._linalg import adjoint, precise
+from sketchjax._methods.base import Method, as_method
+from sketchjax._methods.block_bfgs import BFGSState, BlockBFGS
+from sketchjax._methods.memory import WithMemory
+from sketchjax._operands import Matrix, as_matrix, finite_part, operator, safe_scale
+from sketchjax._status import Status, first_failure
+from sketchjax.sketches._base import positive_integer
+
+
+def _as_operand(A: Any, like: PyTree) -> Matrix:
+    """A matrix, or a function on pytrees like `like`, as an operand."""
+    if not callable(A):
+        return as_matrix(A)
+    if like is None:
+        raise TypeError("A function does not tell its size. Pass like=, a vector that it accepts.")
+    flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like))
+    return operator(
+        lambda v: ravel_pytree(A(unravel(v)))[0], shape=(flat.size,) * 2, dtype=flat.dtype
+    )
+
+
+class Preconditioner(eqx.Module):
+    """X ≈ A⁺ for a matrix A that changes slowly. It is a pytree that can be a `lax.scan` carry.
+
+    Call it on a vector, or pass it as `M` to `jax.scipy.sparse.linalg.cg`. Gradients flow through
+    its updates; `jax.lax.stop_gradient(preconditioner)` stops them.
+
+    Args:
+        key: Seeds every update.
+        A: The first matrix, or a function v ↦ Av. It sets the start; `update` takes the steps.
+        method: `BlockBFGS()` by default, which needs a positive definite A and keeps X so. Any
+            method may follow other matrices, as long as their ranges stay the same.
+        steps: The method's steps in each update.
+        x0: The start, such as `pinv(A)`; by default the method's own.
+        like: For a function, a vector or pytree of the kind that it maps.
+
+    Attributes:
+        status: A `Status`. If the last matrix was non-finite, or its sketch was not positive
+            definite under `BlockBFGS`, this says so and X is as it was.
+
+    Examples:
+        >>> A, b = jnp.diag(jnp.array([1.0, 10.0, 100.0])), jnp.ones(3)
+        >>> M = sj.optim.Preconditioner(jax.random.key(0), A, steps=20).update(A)
+        >>> x, _ = jax.scipy.sparse.linalg.cg(A, b, M=M, maxiter=1)
+        >>> x.round(4).tolist()
+        [1.0, 0.1, 0.01]
+    """
+
+    status: Int[Array, ""]
+    _method: Method
+    _state: PyTree
+    _key: UInt32[Array, " _"]  # raw, so that the whole can be saved as plain arrays
+    _steps: int = eqx.field(static=True)
+    _shape: tuple[int, int] = eqx.field(static=True)
+    _like: Any = eqx.field(static=True)
+
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        A: Any,
+        method: Any = None,
+        *,
+        steps: int = 2,
+        x0: Any = None,
+        like: PyTree = None,
+    ) -> None:
+        self._method = as_method(BlockBFGS() if method is None else method)
+        if isinstance(self._method, WithMemory):
+            raise TypeError("WithMemory never forgets, so it cannot follow a matrix. Use SATAX.")
+        matrix = _as_operand(A, like)
+        leaves, tree = jax.tree.flatten(like)
+        self._like = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), tree
+        self._steps, self._shape = positive_integer(steps, "steps"), matrix.shape
+        self._state = self._method.init(matrix, x0)
+        self._key = jax.random.key_data(key)
+        self.status = first_failure((~_all_finite(self._state), Status.nonfinite_input))
+
+    @property
+    def value(self) -> Inexact[Array, "n m"]:
+        """X as an array."""
+        return self._method.value(self._state)
+
+    def update(self, A: Any) -> "Preconditioner":
+        """The preconditioner after `steps` steps towards the inverse of this matrix or function."""
+        leaves, tree = self._like
+        dtype = jax.eval_shape(lambda: self.value).dtype
+        like = (
+            jax.tree.unflatten(tree, leaves)
+            if leaves
+            else jax.ShapeDtypeStruct(self._shape[1:], dtype)
+        )
+        matrix = _as_operand(A, like)
+        if (matrix.shape, matrix.dtype) != (self._shape, dtype):
+            raise ValueError(
+                f"This preconditioner follows matrices of {dtype}{list(self._shape)}, got "
+                f"{matrix.dtype}{list(matrix.shape)}. Cast the matrix, or make a new preconditioner."
+            )
+        return _updated(self, matrix)
+
+    @precise
+    def __call__(self, v: PyTree) -> PyTree:
+        """Xv, for a vector, the columns of a matrix, or a pytree like `like`."""
+        if eqx.is_array(v) and v.ndim in (1, 2) and len(v) == self._shape[0]:
+            if isinstance(self._state, BFGSState):
+                return self._state.L @ adjoint(adjoint(v) @ self._state.L)
+            return self.value @ v
+        flat, unravel = ravel_pytree(v)
+        if (flat.size,) * 2 != self._shape:
+            raise ValueError(f"v must have {self._shape[0]} entries, got {flat.size}.")
+        return unravel(self(flat))
+
+    def as_lineax(self) -> Any:
+        """X as a lineax operator, for `options={"preconditioner": ...}`."""
+        try:
+            import lineax
+        except ImportError as error:
+            raise ImportError(
+                "as_lineax needs lineax. Install sketchjax with its 'lineax' extra: "
+                "pip install '.[lineax]' in a clone."
+            ) from error
+        definite = isinstance(self._state, BFGSState)
+        leaves, tree = self._like
+        vector = jax.eval_shape(lambda: self.value[0])
+        like = jax.tree.unflatten(tree, leaves) if leaves else vector
+        return lineax.FunctionLinearOperator(
+            self, like, (lineax.positive_semidefinite_tag,) * definite
+        )
+
+
+def _all_finite(tree: PyTree) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+@eqx.filter_jit
+@precise
+def _updated(old: Preconditioner, A: Matrix) -> Preconditioner:
+    key, next_key = jax.random.split(jax.random.wrap_key_data(old._key))
+    finite = safe_scale(A)[1]
+    A = finite_part(A)
+    method = old._method._prepare(A)
+
+    def step(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, Array]:
+        state = method.step(key, state, A)
+        return state, state.definite if isinstance(state, BFGSState) else jnp.array(True)
+
+    state, definite = lax.scan(step, old._state, jax.random.split(key, old._steps))
+    status = first_failure(
+        (~finite, Status.nonfinite_input),
+        (~definite.all(), Status.not_positive_definite),
+        (~_all_finite(state), Status.diverged),
+    )
+    state = jax.tree.map(
+        lambda new, kept: jnp.where(status == Status.success, new, kept), state, old._state
+    )
+    return eqx.tree_at(
+        lambda p: (p.status, p._state, p._key), old, (status, state, jax.random.key_data(next_key))
+    )

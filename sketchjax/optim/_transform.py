@@ -1,0 +1,233 @@
+"""The optax transformations."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
+
+from sketchjax._derivative import frozen
+from sketchjax._linalg import eps, norm, precise, safe_divide, unit_scale
+from sketchjax._operands import finite_part, require_memory
+from sketchjax._status import Status, first_failure
+from sketchjax.optim._curvature import Curvature, hessian
+from sketchjax.optim._damping import judge
+from sketchjax.optim._forms import Block, Dense, Form, LowRank, Rule, definite_basis
+
+_DENSE_LIMIT = 1024
+
+
+class CurvatureState(NamedTuple):
+    """The state of `scale_by_curvature`. All its leaves are plain arrays of fixed shape and dtype.
+
+    Attributes:
+        count: The updates that were applied.
+        key: The key's raw data.
+        damping: The current λ.
+        status: `nonfinite_input` if the last update was skipped for a NaN or inf; else success.
+        scale: Internal: the curvature along the first gradient.
+        previous: Internal: the last step.
+        inverse: Internal: X, as the form holds it.
+    """
+
+    count: Int[Array, ""]  # type: ignore[assignment]
+    key: UInt32[Array, " _"]
+    damping: Float[Array, ""]
+    status: Int[Array, ""]
+    scale: Float[Array, ""]
+    previous: Float[Array, " n"]
+    inverse: PyTree
+
+
+def _flatten(tree: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
+    """A pytree's floating arrays as one vector of at least 32 bits, and the way back."""
+    flat, unravel = ravel_pytree(eqx.filter(tree, eqx.is_inexact_array))
+    if not flat.size or jnp.iscomplexobj(flat):
+        raise TypeError("The parameters must hold real floating arrays. Split complex ones in two.")
+    return flat.astype(jnp.promote_types(flat.dtype, jnp.float32)), lambda v: unravel(
+        v.astype(flat.dtype)
+    )
+
+
+def _best_step(B: Block, CB: Block, gradient: Array, damping: Array) -> tuple[Array, Array]:
+    """(d, dᵀCd) for the d in the span of B whose negative minimises the damped quadratic model.
+
+    With negative curvature turned round, d·gradient is positive unless B is orthogonal to it.
+    """
+    Y = CB + damping * B
+    T, signs = definite_basis(B, Y)
+    H = T.T @ (B.T @ Y) @ T * signs[None, :] + jnp.diag(signs == 0)
+    weights = T @ jnp.linalg.solve(H, T.T @ (gradient @ B))
+    return B @ weights, (B @ weights) @ (CB @ weights)
+
+
+def scale_by_curvature(
+    *,
+    rule: Rule = "bfgs",
+    form: Dense | LowRank | None = None,
+    damping: ArrayLike | None = None,
+    refresh: ArrayLike = 1,
+    key: PRNGKeyArray | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Turn gradients g into damped Newton steps, about (C + λI)⁻¹g, with a sketched curvature C.
+
+    Each refresh improves X ≈ (C + λI)⁻¹ by one sketch. The step is the combination of Xg, g and
+    the last step that is best for the damped quadratic model, at three more products. So its
+    negative is a descent direction under either rule, and 1 is the natural learning rate.
+
+    Call `update(grads, state, params, curvature=...)` with a `Curvature`, or pass optax's
+    `value_fn=loss` for the Hessian. A non-finite gradient or curvature gives a zero update.
+
+    Args:
+        rule: "bfgs" for block BFGS, or "saxas".
+        form: By default `Dense()` up to 1024 parameters, and `LowRank()` past that.
+        damping: A fixed λ. By default λ follows how well the model predicts the loss, and a
+            step that would raise the loss is shortened.
+        refresh: Sketch the curvature at every this many steps.
+        key: Seeds the sketches; the default is fixed.
+    """
+    if rule not in ("bfgs", "saxas"):
+        raise ValueError(f'rule must be "bfgs" or "saxas", got {rule!r}.')
+    if form is not None and not isinstance(form, Form):
+        raise TypeError(f"form must be optim.Dense(size) or optim.LowRank(rank), got {form!r}.")
+    if isinstance(damping, numbers.Real) and not float(damping) > 0:
+        raise ValueError(f"damping must be positive, got {damping}. None makes it adaptive.")
+    if isinstance(refresh, numbers.Real) and float(refresh) < 1:
+        raise ValueError(f"refresh must be at least 1, got {refresh}.")
+
+    def form_for(n: int) -> Form:
+        return form or (Dense() if n <= _DENSE_LIMIT else LowRank())
+
+    def init(params: PyTree) -> CurvatureState:
+        flat, _ = _flatten(params)
+        if isinstance(form_for(flat.size), Dense):
+            require_memory(
+                (flat.size,) * 2, flat.dtype, "The dense form", "Use optim.LowRank(rank)."
+            )
+        zero = jnp.zeros((), flat.dtype)
+        raw_key = jax.random.key_data(jax.random.key(0) if key is None else key)
+        inverse = form_for(flat.size)._empty(flat.size, flat.dtype)
+        return CurvatureState(
+            jnp.int32(0), raw_key, zero, jnp.int32(0), zero, jnp.zeros_like(flat), inverse
+        )
+
+    @precise
+    def update(
+        updates: PyTree,
+        state: CurvatureState,
+        params: PyTree = None,
+        *,
+        curvature: Curvature | None = None,
+        value_fn: Callable[[PyTree], Array] | None = None,
+        **_: Any,
+    ) -> tuple[PyTree, CurvatureState]:
+        if curvature is None and value_fn is not None:
+            curvature = hessian(value_fn)
+        if params is None or not isinstance(curvature, Curvature):
+            raise TypeError(
+                "Call update(grads, state, params, curvature=...) with optim.hessian(loss), "
+                "optim.gauss_newton(model, loss) or optim.fisher(losses)."
+            )
+        (given, as_updates), (position, as_params) = _flatten(updates), _flatten(params)
+        if given.shape != position.shape:
+            raise ValueError("grads must have an array for each floating array of params.")
+        holder, product = form_for(given.size), curvature.linearize(params)
+        g = finite_part(given).astype(position.dtype)
+
+        def times(V: Block) -> Block:
+            return jax.vmap(lambda v: _flatten(product(as_params(v)))[0], in_axes=1, out_axes=1)(V)
+
+        def first_look() -> tuple[Array, Array, PyTree]:
+            u = _unit(g)
+            bend = norm(times(u[:, None]))
+            scale = jnp.where(bend > 0, bend, u @ g)  # with no curvature, a step of length 1
+            start = _START * scale if damping is None else jnp.asarray(damping, g.dtype)
+            return scale, start, holder._rescaled(state.inverse, safe_divide(1, start), rule)
+
+        scale, strength, inverse = lax.cond(
+            state.count == 0, first_look, lambda: (state.scale, state.damping, state.inverse)
+        )
+        strength = strength if damping is None else jnp.asarray(damping, g.dtype)
+        sketch_key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.count)
+        inverse = lax.cond(
+            state.count % refresh == 0,
+            lambda: holder._refreshed(sketch_key, inverse, times, strength, rule),
+            lambda: inverse,
+        )
+        B = jnp.stack(
+            [
+                _unit(v)
+                for v in (holder._apply(inverse, _unit(g), strength, rule), state.previous, g)
+            ],
+            axis=1,
+        )
+        CB = times(B)
+        step, bend = _best_step(B, CB, g, strength)
+        if damping is None:
+            here, direction, slope, bend, loss, whole = frozen(
+                (position, step, g @ step, bend, curvature.loss, params)
+            )
+            length, factor = judge(
+                lambda t: loss(eqx.combine(as_params(here - t * direction), whole)), slope, bend
+            )
+            step, strength = (
+                length * step,
+                jnp.clip(strength * factor, eps(g) * scale, scale / eps(g) ** 2),
+            )
+        after = CurvatureState(
+            state.count + 1, state.key, strength, state.status, scale, step, inverse
+        )
+        finite = jnp.stack(
+            [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((given, CB, after))]
+        ).all()
+        usable = finite & g.any()
+        after = jax.tree.map(lambda new, old: jnp.where(usable, new, old), after, state)
+        status = first_failure((~finite & given.any(), Status.nonfinite_input))
+        return eqx.combine(as_updates(jnp.where(usable, step, 0)), updates), after._replace(
+            status=status
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+_START = 1e-2
+
+
+def _unit(v: Array) -> Array:
+    v = v * unit_scale(v)
+    return v * safe_divide(1, norm(v))
+
+
+def sketched_newton(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    rule: Rule = "bfgs",
+    form: Dense | LowRank | None = None,
+    damping: ArrayLike | None = None,
+    refresh: ArrayLike = 1,
+    key: PRNGKeyArray | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The optimiser: `scale_by_curvature`, whose arguments it takes, then −learning_rate.
+
+    Examples:
+        >>> def loss(w):
+        ...     return jnp.sum((jnp.array([1.0, 100.0]) * (w - 3)) ** 2)
+        >>> optimizer, w = sj.optim.sketched_newton(), jnp.zeros(2)
+        >>> def step(carry, _):
+        ...     w, state = carry
+        ...     updates, state = optimizer.update(jax.grad(loss)(w), state, w, value_fn=loss)
+        ...     return (w + updates, state), None
+        >>> (w, _), _ = jax.lax.scan(step, (w, optimizer.init(w)), length=20)
+        >>> w.round(3).tolist()
+        [3.0, 3.0]
+    """
+    return optax.chain(
+        scale_by_curvature(rule=rule, form=form, damping=damping, refresh=refresh, key=key),
+        optax.scale_by_learning_rate(learning_rate),
+    )
