@@ -3,6 +3,9 @@
 import os
 import pathlib
 
+# Parallel workers would fight over BLAS threads. This has to come before NumPy loads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import hypothesis
 import jax
 import jax.numpy as jnp

@@ -136,5 +136,5 @@ def test_the_compact_form_takes_the_same_steps_without_the_long_side(method, wid
     compact = sj.run(KEY, M, method, 20, x0=x0)
     chex.assert_trees_all_close(compact.value, plain.value, atol=1e-12)
     program = jax.jit(lambda M: sj.run(KEY, M, method, 20, x0=x0)).lower(M).compile().as_text()
-    loops = [line for line in program.splitlines() if " while(" in line]
+    loops = [line for line in program.splitlines() if 'trip_count":{"n":"20"}' in line]
     assert loops and not any("[61," in line or ",61]" in line for line in loops)

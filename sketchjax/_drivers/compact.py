@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from sketchjax._drivers.problem import Problem
-from sketchjax._linalg import adjoint
+from sketchjax._linalg import adjoint, eps, orthonormalize
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.xaats import XAATS
 from sketchjax._operands import dense
 
 _ASPECT = 4
+_MAX_SIDE = 512  # past it, `orthonormalize` is slow
 _PASSES = 2  # the QR costs about as much as this many passes of plain steps
 
 
@@ -23,7 +24,8 @@ def pays(problem: Problem, steps: int) -> bool:
     A, method = problem.A, problem.method
     if not isinstance(method, SATAX | XAATS) or type(method) not in (SATAX, XAATS) or problem.empty:
         return False
-    very_long = max(A.shape) >= _ASPECT * method._dimension(A)
+    n = method._dimension(A)
+    very_long = max(A.shape) >= _ASPECT * n and n <= _MAX_SIDE
     return very_long and not method.sketch.adaptive and steps >= _PASSES * method._pass_length(A)
 
 
@@ -33,8 +35,8 @@ def iterate(problem: Problem, keys: PRNGKeyArray) -> Array:
     assert isinstance(method, SATAX | XAATS)
     turn = adjoint if method._sketches_rows else lambda M: M
     start = method.init(A, problem.x0)
-    Q, R = jnp.linalg.qr(dense(turn(A)))
-    Y, rows = turn(start) @ Q, adjoint(Q)
+    Q = orthonormalize(dense(turn(A)), eps(A))[0]
+    Y, R, rows = turn(start) @ Q, adjoint(Q) @ turn(A), adjoint(Q)
     if problem.x0 is not None:
         # The part of x0 outside that form is multiplied by the same projectors as the error, as
         # are the columns of Y that face rows of zeros.

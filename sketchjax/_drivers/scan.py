@@ -14,7 +14,7 @@ from sketchjax._drivers import compact
 from sketchjax._drivers.problem import Problem, Solution, as_inputs, step_count
 from sketchjax._linalg import precise
 from sketchjax._methods.base import Method
-from sketchjax._operands import Matrix
+from sketchjax._operands import Matrix, compiler_placed
 from sketchjax._status import Status, first_failure
 
 
@@ -87,6 +87,7 @@ def _run(
     return problem.solution(X, status, jnp.int32(steps), residual, history)
 
 
+@compiler_placed
 def run(
     key: PRNGKeyArray,
     A: Any,
@@ -103,7 +104,7 @@ def run(
     `residual` to see how far they got, or use `converge`.
 
     For SATAX on a very tall A, or XAATS on a very wide one, a long run without `record` takes
-    the same steps on a small triangular factor, so that their cost ignores the long side.
+    the same steps on a small square factor, so that their cost ignores the long side.
 
     Args:
         key: Step k uses `jax.random.split(key, steps)[k]`.

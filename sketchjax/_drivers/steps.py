@@ -11,7 +11,7 @@ from sketchjax._methods.base import as_iterate
 from sketchjax._methods.families import SketchAndProject
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.saxas import SAXAS
-from sketchjax._operands import Matrix, View, as_matrix, safe_scale
+from sketchjax._operands import Matrix, View, as_matrix, compiler_placed, safe_scale
 from sketchjax._status import Status
 from sketchjax.sketches import Sketch
 
@@ -27,6 +27,7 @@ def _step(method: SketchAndProject, key: PRNGKeyArray, X: Array, A: Matrix) -> A
 _jitted_step = eqx.filter_jit(_step)
 
 
+@compiler_placed
 def satax_step(
     key: PRNGKeyArray, X: Any, A: Any, sketch: Sketch | None = None
 ) -> Inexact[Array, "n m"]:
@@ -51,6 +52,7 @@ def satax_step(
     return _jitted_step(SATAX(sketch), key, as_iterate(X, A, "X"), A)
 
 
+@compiler_placed
 def saxas_step(
     key: PRNGKeyArray, X: Any, A: Any, sketch: Sketch | None = None
 ) -> Inexact[Array, "n n"]:

@@ -13,7 +13,7 @@ from sketchjax._derivative import frozen
 from sketchjax._drivers.problem import Problem, Solution, as_inputs, step_count
 from sketchjax._linalg import eps, norm, precise, probes, safe_divide, seed_of
 from sketchjax._methods.base import Method
-from sketchjax._operands import Matrix
+from sketchjax._operands import Matrix, compiler_placed
 from sketchjax._status import Status, first_failure
 
 _RUNNING = -1
@@ -99,6 +99,7 @@ def _converge(
     return problem.solution(X, end.status, end.steps, end.residual)
 
 
+@compiler_placed
 def converge(
     key: PRNGKeyArray,
     A: Any,

@@ -16,10 +16,11 @@ from sketchjax._operands.access import (
     stored_entries,
 )
 from sketchjax._operands.base import Matrix, Operator, View
-from sketchjax._operands.compress import compressed
+from sketchjax._operands.compress import for_products
 from sketchjax._operands.convert import as_array, as_matrix, require_memory, require_square
 from sketchjax._operands.matrix_free import operator
 from sketchjax._operands.products import gram_matrix, mixed_rows
+from sketchjax._operands.sharding import compiler_placed
 from sketchjax._operands.sparse import Sparse
 
 __all__ = [
@@ -30,9 +31,10 @@ __all__ = [
     "as_array",
     "as_matrix",
     "columns",
-    "compressed",
+    "compiler_placed",
     "dense",
     "finite_part",
+    "for_products",
     "frobenius",
     "gram_matrix",
     "is_hermitian",

@@ -5,9 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Inexact, Int, UInt32
+from jaxtyping import Array, Int, UInt32
 
-from sketchjax._operands.base import Matrix, Operator
+from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.sparse import from_entries
 
 # On a CPU, an entry of a sparse product costs about as much as this many dense ones.
@@ -44,11 +44,13 @@ def _entries(A: Array, words: Array, counts: Array, capacity: int) -> tuple[Arra
     return A[rows, cols], rows, cols
 
 
-def compressed(A: Inexact[Array, "m n"] | Operator) -> Matrix:
-    """A as a sparse operator where that is faster, otherwise A. Its values must be concrete."""
+def for_products(A: Matrix) -> Matrix:
+    """A concrete A in the form that is best for products: sparse, if that is faster."""
+    if not isinstance(A, Operator) and not A.sharding.is_fully_replicated:
+        return View(A)  # as an operator, it is spared kernels that would move its rows about
     if isinstance(A, Operator) or min(A.shape) < _MIN_SIDE or A.size >= 2**31 - 32:
         return A
-    if [device.platform for device in A.devices()] != ["cpu"] or not _looks_sparse(A):
+    if [device.platform for device in A.sharding.device_set] != ["cpu"] or not _looks_sparse(A):
         return A
     words, counts = _pattern(A)
     nonzeros = int(counts[-1])

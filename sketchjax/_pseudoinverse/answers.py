@@ -11,7 +11,15 @@ from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from sketchjax._derivative import along, as_factors, as_pseudoinverse, perturbed
 from sketchjax._linalg import adjoint, default_rtol, is_traced, precise, seed_of
-from sketchjax._operands import Matrix, View, as_matrix, finite_part, require_memory, require_square
+from sketchjax._operands import (
+    Matrix,
+    View,
+    as_matrix,
+    compiler_placed,
+    finite_part,
+    require_memory,
+    require_square,
+)
 from sketchjax._pseudoinverse.factorization import Factorization, as_columns, unless_failed
 from sketchjax._pseudoinverse.inverse import Inverse
 from sketchjax._pseudoinverse.routes import is_tiny
@@ -112,6 +120,7 @@ def _lstsq_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arr
     return unless_failed(x * scale, F.status), dx * scale
 
 
+@compiler_placed
 def pinv(
     A: Any,
     rtol: ArrayLike | None = None,
@@ -154,6 +163,7 @@ def pinv_report(A: Any, rtol: float | None, hermitian: bool) -> Result:
     return solve(A, _cutoffs(A, rtol), seed_of(None), _options(A, Form.dense, hermitian))
 
 
+@compiler_placed
 def factor(
     A: Any,
     rtol: ArrayLike | None = None,
@@ -183,6 +193,7 @@ def factor(
     return _each(_factor, (A, _cutoffs(A, rtol)), key, options)
 
 
+@compiler_placed
 def lstsq(
     A: Any,
     b: Any,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from sketchjax._linalg import adjoint, precise
-from sketchjax._operands import Matrix, as_array, require_memory
+from sketchjax._operands import Matrix, as_array, compiler_placed, require_memory
 from sketchjax._status import Status
 
 
@@ -59,14 +59,17 @@ class Factorization(eqx.Module):
         result = unless_failed(function(B), self.status)
         return result[..., 0] if vector else result
 
+    @compiler_placed
     def __matmul__(self, b: Any) -> Inexact[Array, "..."]:
         """A⁺b, for a vector or a matrix b."""
         return self._apply(self._solve, b, "b")
 
+    @compiler_placed
     def project(self, v: Any) -> Inexact[Array, "..."]:
         """AA⁺v: the orthogonal projection of a vector, or of each column, on the range of A."""
         return self._apply(lambda V: self._A @ self._solve(V), v, "v")
 
+    @compiler_placed
     @precise
     def dense(self) -> Inexact[Array, "... n m"]:
         """A⁺ as an array."""

@@ -10,7 +10,15 @@ from jaxtyping import Array, Float, Int
 
 from sketchjax._derivative import frozen
 from sketchjax._linalg import adjoint, is_traced
-from sketchjax._operands import Matrix, Operator, View, compressed, dense, is_hermitian, safe_scale
+from sketchjax._operands import (
+    Matrix,
+    Operator,
+    View,
+    dense,
+    for_products,
+    is_hermitian,
+    safe_scale,
+)
 from sketchjax._pseudoinverse import subspace
 from sketchjax._pseudoinverse.control import branch, stage
 from sketchjax._pseudoinverse.inverse import Inverse, Route
@@ -104,7 +112,7 @@ def _solve(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
 
     def compute() -> Result:
         M = hermitian_part(A) if hermitian else A
-        unit = View(M if traced else compressed(M), rescale)
+        unit = View(M if traced else for_products(M), rescale)
         tall = unit if m >= n else adjoint(unit)
         if max_rank is None:
             return Routes(tall, rtol, seed, hermitian, finish).solve()

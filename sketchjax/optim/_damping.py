@@ -39,6 +39,6 @@ def judge(
     predicted = slope - bend / 2
     ratio = jnp.where(length < 1, 0, gained / predicted)
     factor = jnp.select(
-        [predicted <= noise, ratio > 0.75, ratio < 0.25], [one, one / 2, 3 * one], one
+        [predicted <= noise, ratio > 0.75, ratio < 0.25], [one, one / 4, 3 * one], one
     )
     return jnp.where(jnp.isfinite(gained), length, 0), factor

@@ -21,6 +21,7 @@ from sketchjax.optim._damping import judge
 from sketchjax.optim._forms import Block, Dense, Form, LowRank, Rule, definite_basis
 
 _DENSE_LIMIT = 1024
+_START = 1e-4  # the first λ, relative to the curvature along the first gradient
 
 
 class CurvatureState(NamedTuple):
@@ -53,6 +54,11 @@ def _flatten(tree: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree
     return flat.astype(jnp.promote_types(flat.dtype, jnp.float32)), lambda v: unravel(
         v.astype(flat.dtype)
     )
+
+
+def _unit(v: Array) -> Array:
+    v = v * unit_scale(v)
+    return v * safe_divide(1, norm(v))
 
 
 def _best_step(B: Block, CB: Block, gradient: Array, damping: Array) -> tuple[Array, Array]:
@@ -194,14 +200,6 @@ def scale_by_curvature(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-_START = 1e-2
-
-
-def _unit(v: Array) -> Array:
-    v = v * unit_scale(v)
-    return v * safe_divide(1, norm(v))
 
 
 def sketched_newton(

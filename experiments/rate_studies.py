@@ -1,0 +1,155 @@
+"""The rate estimate's accuracy, coverage, speed and memory, and studies of real matrices."""
+
+import argparse
+import functools
+import time
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+import sketchjax as sj
+from experiments import common, datasets, generated
+from experiments.timing import resident
+from sketchjax import rates
+from sketchjax._curves import warm_time
+from sketchjax._figures import save
+from sketchjax.sketches import Gaussian, Uniform, Weighted
+
+KEY = jax.random.key(0)
+
+
+def coverage(seeds: int) -> list[common.Row]:
+    A = generated.graded(12, 8, 5, 2)
+    cases = {
+        "12x8, rank 5, τ = 2": (A, sj.SATAX(Uniform(2))),
+        "12x8, rank 5, τ = 4": (A, sj.SATAX(Uniform(4))),
+        "orthogonal 6x6, τ = 1": (generated.orthonormal(6, 6), sj.SATAX(Uniform(1))),
+        "SAXAS, 6x6, rank 4, τ = 2": (generated.symmetric(6, 4), sj.SAXAS(Uniform(2))),
+    }
+    rows = []
+    for name, (M, method) in cases.items():
+        truth = float(rates.exact(M, method).gap)
+        estimate = jax.jit(
+            functools.partial(rates.estimate, A=M, method=method, chains=2048, steps=400)
+        )
+        found = [estimate(jax.random.key(seed)) for seed in tqdm(range(seeds), name, disable=None)]
+        gap, low, high = np.array([(f.gap, f.gap_low, f.gap_high) for f in found]).T
+        rows.append(
+            {
+                "case": name,
+                "paper's ρ": float(rates.bound(M, method).rho),
+                "true rate": 1 - truth,
+                "typical run": float(
+                    rates.trajectories(KEY, M, method, chains=2048, steps=400).typical.rho
+                ),
+                "worst error in the gap, %": 100 * np.abs(gap / truth - 1).max(),
+                "coverage, %": 100 * np.mean((low <= truth) & (truth <= high)),
+            }
+        )
+    return rows
+
+
+def numpy_seconds(A: np.ndarray, size: int, gaussian: bool, chains: int, steps: int) -> float:
+    """SATAX in a loop over chains, with A*A formed once and each step's error recorded."""
+    rng, G, limit = np.random.default_rng(0), A.T @ A, np.linalg.pinv(A)
+    start = time.perf_counter()
+    for _ in range(chains):
+        R = A.T / np.sum(A**2) - limit
+        for _ in range(steps):
+            B = (
+                G @ rng.standard_normal((len(G), size))
+                if gaussian
+                else G[:, rng.permutation(len(G))[:size]]
+            )
+            R -= B @ np.linalg.lstsq(B, R)[0]
+            np.vdot(R, R)
+    return time.perf_counter() - start
+
+
+def speed(chains: int, steps: int) -> list[common.Row]:
+    A, rows = generated.graded(32, 14, 10, 7.5), []
+    for sketch in Uniform(4), Gaussian(4):
+        # The loop's chains are alike, so one in 32 is timed.
+        loop = 32 * numpy_seconds(A, 4, isinstance(sketch, Gaussian), chains // 32, steps)
+        for function in rates.estimate, rates.trajectories:
+            call = functools.partial(function, KEY, A, sj.SATAX(sketch), chains=chains, steps=steps)
+            seconds = warm_time(call)[1]
+            row = {"function": function.__name__, "sketch": type(sketch).__name__}
+            rows.append(row | {"seconds": seconds, "NumPy loop": loop, "speed-up": loop / seconds})
+    return rows
+
+
+def memory(chains: int, steps: int) -> list[common.Row]:
+    A, start = generated.graded(32, 14, 10, 7.5), time.perf_counter()
+    jax.block_until_ready(
+        rates.study(KEY, A, sj.SATAX(), chains=chains, steps=steps, progress=True)
+    )
+    return [
+        {
+            "chains": chains,
+            "steps": steps,
+            "seconds": time.perf_counter() - start,
+            "peak MB": resident("VmHWM"),
+        }
+    ]
+
+
+def real_studies(options: argparse.Namespace) -> list[common.Row]:
+    rows = []
+    for name, method, steps in (
+        ("Maragal_1", sj.SATAX(Uniform(4)), 600),
+        ("karate", sj.SAXAS(Uniform(3)), 600),
+    ):
+        A = datasets.matrix(name, options.data, options.download)
+        study = rates.study(KEY, A, method, steps=steps // (10 if options.quick else 1))
+        print(f"\n{name}: {study}")
+        save(sj.plots.rate_study(study), options.output / f"rate_{name}.png")
+        sketches = {"uniform": Uniform(1), "convenient": Weighted(1)}
+        sketches["optimised"] = rates.optimize_probabilities(A, sj.SATAX(Uniform(1)))
+        gaps = {
+            label: float(rates.bound(A, sj.SATAX(sketch)).gap) for label, sketch in sketches.items()
+        }
+        rows.append({"SATAX's gap, τ = 1": name, **gaps})
+    return rows
+
+
+def acceleration(seeds: int) -> list[common.Row]:
+    rows, plain = [], sj.SATAX(Uniform(2))
+    for condition in 5, 10, 20:
+        A = generated.graded(30, 20, 20, condition)
+        methods = {
+            "plain": plain,
+            "self-tuned": sj.Accelerated(plain),
+            "given μ and ν": sj.Accelerated(plain, *rates.acceleration(A, plain)),
+        }
+        row = {"κ": condition}
+        for name, method in methods.items():
+            solve = functools.partial(sj.converge, A=A, method=method, tol=1e-6, max_steps=10**7)
+            row[name] = int(np.median([solve(jax.random.key(seed)).steps for seed in range(seeds)]))
+        rows.append(row)
+    return rows
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = common.parser(__doc__)
+    parts = {
+        "memory": lambda: memory(100_000 // shrink, 500),  # first, while the process is small
+        "coverage": lambda: coverage(200 // shrink),
+        "speed": lambda: speed(4096 // shrink, 500),
+        "real": lambda: real_studies(options),
+        "acceleration": lambda: acceleration(1 if options.quick else 3),
+    }
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args(arguments)
+    shrink = 32 if options.quick else 1
+    options.output.mkdir(parents=True, exist_ok=True)
+    for name in options.only:
+        try:
+            common.report(options.output, f"rates_{name}", parts[name]())
+        except datasets.Unavailable as reason:
+            print(f"Skipped {name}: {reason}")
+
+
+if __name__ == "__main__":
+    main()

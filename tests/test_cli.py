@@ -1,0 +1,91 @@
+"""The command line, as a user runs it."""
+
+import csv
+import re
+import sys
+
+import numpy as np
+import pytest
+from reference import assert_accurate, with_spectrum
+
+from sketchjax._cli import main
+
+A = with_spectrum(8, 6, [2, 1.6, 1.3, 1])
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", A)
+
+
+@pytest.mark.parametrize(
+    ("flags", "matrix"),
+    [([], A), (["--float32"], A.astype("float32")), (["--gram", "--hermitian"], A.T @ A)],
+)
+def test_pinv(capsys, flags, matrix):
+    assert main(["pinv", "a.npy", "-o", "x.npy", *flags]) == 0
+    X, text = np.load("x.npy"), capsys.readouterr().out
+    assert X.dtype == matrix.dtype
+    assert_accurate(X, matrix)
+    assert re.search(r"shape +\d x 6.*rank +4\nroute +svd.*time", text, re.DOTALL)
+    residuals = [float(value) for value in re.findall(r"\d\.\de-\d+", text)]
+    assert len(residuals) == 4 and max(residuals) < 100 * np.finfo(X.dtype).eps
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["pinv", "missing.mtx"], "No such file"),
+        (["pinv", "nan.csv", "-o", "x.npy"], "NaN"),
+        (["pinv", "tiny.csv", "-o", "x.npy", "--float32"], "do not suit"),
+        (["pinv", "a.npy", "-o", "a.npy"], "it is the input"),
+        (["pinv", "a.npy", "-o", "x.pkl"], ".npy, .mtx, .csv"),
+        (["pinv", "a.npy", "-o", "nowhere/x.npy"], "folder"),
+        (["pinv", "a.npy", "--hermitian"], "square"),
+        (["pinv", "huge.mtx"], "factor"),
+        (["rate", "huge.mtx"], "GB"),
+        (["rate", "a.npy", "--size", "7"], "exceeds"),
+        (["rate", "a.npy", "--method", "full-column-rank"], "full rank"),
+        (["compare", "nan.csv", "-o", "nan.png"], "it is the input"),
+    ],
+)
+def test_failures_are_one_line_and_write_nothing(tmp_path, capsys, arguments, words):
+    (tmp_path / "nan.csv").write_text("1,nan\n")
+    (tmp_path / "tiny.csv").write_text("1e-60,0\n")
+    (tmp_path / "huge.mtx").write_text(
+        "%%MatrixMarket matrix coordinate real general\n3000000 3000000 1\n1 1 1\n"
+    )
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_rate(tmp_path, capsys):
+    assert (
+        main(["rate", "a.npy", "--size", "2", "--chains", "64", "--steps", "20", "-o", "r.png"])
+        == 0
+    )
+    assert re.search("bound.*true rate.*estimate", capsys.readouterr().out, re.DOTALL)
+    assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare(tmp_path):
+    methods = ["satax:gaussian", "newton-schulz-plain"]
+    assert main(["compare", "a.npy", "--methods", *methods, "--seconds", "60", "-o", "c.svg"]) == 0
+    with open("c.csv") as stream:
+        rows = list(csv.DictReader(stream))
+    assert "<svg" in (tmp_path / "c.svg").read_text() and rows[-1]["method"] == "SVD"
+    for method in methods:
+        first, *_, last = (row for row in rows if row["method"] == method)
+        assert (float(first["seconds"]), float(first["residual_to_initial"])) == (0, 1)
+        assert float(last["error"]) < 1e-12
+    assert float(last["flops"]) == int(last["step"]) * 4 * 8 * 6 * 6
+
+
+def test_a_missing_extra_is_named(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    assert main(["rate", "a.npy", "-o", "r.png"]) == 1
+    assert "'plot' extra" in capsys.readouterr().err
