@@ -24,6 +24,7 @@ SOURCES = {
     "lp_ken_07": Source((2426, 3602), "LPnetlib"),
     "primagaz": Source((1554, 10836), "Meszaros"),
     "Maragal_1": Source((32, 14), "NYPA"),
+    "Maragal_2": Source((555, 350), "NYPA"),
     "Maragal_3": Source((1690, 860), "NYPA"),
     "Maragal_6": Source((21255, 10152), "NYPA"),
     "illc1033": Source((1033, 320), "HB"),

@@ -78,7 +78,7 @@ def drifting(n: int, updates: int) -> list[common.Row]:
 def learn(
     outcome: Callable[[Array, PRNGKeyArray], Array], start: Array, rate: float, steps: int
 ) -> tuple[Array, float, float]:
-    """Adam on the mean outcome over fresh problems: (result, score before, score after) on unseen ones."""
+    """Adam on the mean outcome of fresh problems; then the scores before and after on new ones."""
 
     def mean(parameter: Array, key: PRNGKeyArray, count: int) -> Array:
         return jax.vmap(lambda key: outcome(parameter, key))(jax.random.split(key, count)).mean()
@@ -98,7 +98,7 @@ def learn(
 
 
 def learnt_damping(steps: int) -> common.Row:
-    """Three Newton steps on 30 noisy examples of 20 features, scored by the distance to the truth."""
+    """Three Newton steps on 30 noisy examples of 20 features, scored against the truth."""
 
     def outcome(log_damping: Array, key: PRNGKeyArray) -> Array:
         keys = jax.random.split(key, 4)
@@ -133,7 +133,7 @@ def learnt_damping(steps: int) -> common.Row:
 
 
 def learnt_sketch(steps: int) -> common.Row:
-    """One block BFGS step with a 40×6 sketch, then five CG steps, on matrices that share six stiff directions."""
+    """One block BFGS step, then five of CG, on 40×40 matrices that share six stiff directions."""
     stiff = jnp.asarray(generated.orthonormal(40, 6))
 
     def outcome(S: Array, key: PRNGKeyArray) -> Array:
@@ -168,7 +168,7 @@ def main(arguments: list[str] | None = None) -> None:
     shrink = 10 if options.quick else 1
     common.report(options.output, "drifting", drifting(1000 // shrink, 200 // shrink))
     common.report(
-        options.output, "learning", [learnt_damping(100 // shrink), learnt_sketch(100 // shrink)]
+        options.output, "learning", [learnt_damping(50 // shrink), learnt_sketch(50 // shrink)]
     )
 
 

@@ -28,7 +28,8 @@ def huge_sparse(shrink: int) -> common.Row:
     )
     x, row = measure(lambda: sj.lstsq(A, b, max_rank=rank), 0)
     error = np.linalg.norm(x - expected) / np.linalg.norm(expected)
-    found = f"{resident('VmHWM') / 1024:.2f} GiB for the process, {row['seconds']:.1f} s, error {error:.0e}"
+    peak = resident("VmHWM") / 1024
+    found = f"{peak:.2f} GiB for the process, {row['seconds']:.1f} s, error {error:.0e}"
     return {"measure": f"lstsq on {m}x{n}, rank {rank}, {A.nnz} nonzeros", "found": found}
 
 

@@ -21,7 +21,7 @@ from sketchjax._figures import pyplot, save
 from sketchjax._linalg import default_rtol
 
 OURS = "sketchjax", "sketchjax under jit", "sketchjax, sparse input"
-NEWTON_SECONDS = 12
+NEWTON_SECONDS = 6
 
 
 class Case(NamedTuple):
@@ -56,6 +56,7 @@ CASES = {
         lambda given: datasets.hessian("a9a", given.data, given.download), 1, hermitian=True
     ),
     "1000 of 32x32": Case(lambda _: generated.gaussian(1000, 32, 32), 1),
+    "Maragal_2": Case(_real("Maragal_2"), 0.8),
     "1500x1400, rank 1200, κ 1e10": Case(
         _made(generated.graded, 1500, 1400, 1200, condition=1e10), 0.8
     ),
@@ -111,14 +112,14 @@ def run_case(name: str, A: np.ndarray, rate: float, quick: bool) -> list[common.
     floor = 2 * A.shape[-2] * A.shape[-1] * kept.sum() / rate
     rows = []
     for solver, function in solvers(A, CASES[name]).items():
-        X, row = measure(function, 0.1 if quick else 4 if solver in OURS and A.size > 1e6 else 1)
+        X, row = measure(function, 0.1 if quick else 3 if solver in OURS and A.size > 1e6 else 1)
         error = np.linalg.norm(np.asarray(X) - reference) / np.linalg.norm(reference)
         memory = (A.nbytes + row["peak MB"] * 2**20) / (2 * A.nbytes)  # over input + output
         rows.append(
             shared
             | {"solver": solver, **row, "error": error, "floor": floor, "memory ratio": memory}
         )
-    if A.ndim == 2:
+    if A.ndim == 2 and A.dtype == float:
         row = newton_schulz(A, reference.astype(A.dtype), 0.2 if quick else NEWTON_SECONDS)
         rows.append(shared | {"solver": "Newton-Schulz", **row, "floor": floor})
     return rows

@@ -44,7 +44,7 @@ def logistic(options: argparse.Namespace) -> Task:
         return jax.nn.softplus(-(signed @ w)).mean() + 1e-6 / 2 * w @ w
 
     least = loss(best)
-    return Task(_near_zero(n), lambda _: optim.hessian(loss), lambda w: loss(w) - least, 10, 1e-8)
+    return Task(_near_zero(n), lambda _: optim.hessian(loss), lambda w: loss(w) - least, 12, 1e-8)
 
 
 def least_squares(options: argparse.Namespace) -> Task:
@@ -58,7 +58,7 @@ def least_squares(options: argparse.Namespace) -> Task:
         _near_zero(A.shape[1]),
         lambda _: curvature,
         lambda w: jnp.sum((A @ (w - best)) ** 2) / 2,
-        10,
+        5,
         1e-8,
     )
 
@@ -80,7 +80,7 @@ def smooth_fit(options: argparse.Namespace) -> Task:
         return (apply(params, x) - jnp.sin(8 * x) * jnp.exp(x)) * (2 / len(x)) ** 0.5
 
     curvature = optim.gauss_newton(residuals)
-    return Task(start, lambda _: curvature, curvature.loss, 4)
+    return Task(start, lambda _: curvature, curvature.loss, 3)
 
 
 def minibatch(options: argparse.Namespace) -> Task:
@@ -100,7 +100,7 @@ def minibatch(options: argparse.Namespace) -> Task:
         start,
         lambda key: on(jax.random.randint(key, (256,), 0, split)),
         held_out,
-        2,
+        1,
         minibatch=True,
     )
 
@@ -112,7 +112,7 @@ def million(options: argparse.Namespace) -> Task:
     curvature = optim.gauss_newton(
         lambda p: (apply(p, x) - jnp.sin(8 * x) * jnp.exp(x)) * (2 / len(x)) ** 0.5
     )
-    return Task(start, lambda _: curvature, curvature.loss, 20)
+    return Task(start, lambda _: curvature, curvature.loss, 8)
 
 
 TASKS = {task.__name__: task for task in (logistic, least_squares, smooth_fit, minibatch, million)}

@@ -19,6 +19,7 @@ from sketchjax import optim
 from sketchjax._figures import pyplot, save
 
 Curve = np.ndarray  # rows of (seconds, score)
+_VARIANTS = "SAXAS", "block BFGS, low rank"  # these get a third of the time to reach a target
 RATES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 
 
@@ -73,11 +74,11 @@ def standing(task: Task, curve: Curve) -> tuple[float, float]:
 
 
 def contenders(name: str, task: Task, seconds: float) -> dict[str, Callable[[int, float], Curve]]:
-    """Every optimiser. Where a learning rate is swept, a sixth seed picks it."""
+    """Every optimiser. Where a learning rate is swept, a shorter run on a sixth seed picks it."""
 
     def swept(label: str, make: Callable[[float], Any], rates: tuple[float, ...]) -> dict[str, Any]:
         runs = {f"{label}, rate {rate:g}": runner(task, make(rate)) for rate in rates}
-        best = min(runs, key=lambda label: standing(task, runs[label](5, seconds)))
+        best = min(runs, key=lambda label: standing(task, runs[label](5, seconds / 3)))
         return {best: runs[best]}
 
     if name == "million":
@@ -116,7 +117,8 @@ def main(arguments: list[str] | None = None) -> None:
         for i, (label, run) in enumerate(
             tqdm(contenders(name, task, seconds).items(), name, disable=None)
         ):
-            curves = [run(seed, seconds) for seed in range(seeds)]
+            budget = seconds / 3 if task.target and label in _VARIANTS else seconds
+            curves = [run(seed, budget) for seed in range(seeds)]
             for curve, shown in zip(curves, [label] + [None] * (seeds - 1), strict=True):
                 ax.loglog(*curve.T, color=f"C{i}", lw=1, label=shown)
             times, scores = np.array([standing(task, curve) for curve in curves]).T

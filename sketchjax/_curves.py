@@ -31,7 +31,8 @@ MEASURES = {
 
 def warm_time(function: Callable[[], Any], seconds: float = 1.0) -> tuple[Any, float]:
     """A function's result, and its best time over at least one call after the first."""
-    result, times = jax.block_until_ready(function()), []
+    times: list[float] = []
+    result = jax.block_until_ready(function())
     while sum(times) < seconds and len(times) < 50:
         del result
         start = time.perf_counter()
@@ -74,7 +75,7 @@ def _measure(problem: Problem, state: PyTree, reference: Array) -> tuple[Array, 
     A, X, goal = problem.A, problem.iterate(state), problem.method._goal
     image = A @ probes(0, (A.shape[1], _PROBES), A.dtype)
     limit = reference / problem.unscale if goal.degree else None
-    error = jnp.nan if limit is None else safe_divide(norm(X - limit), norm(limit))
+    error = jnp.array(jnp.nan) if limit is None else safe_divide(norm(X - limit), norm(limit))
     return safe_divide(norm(goal.reproduce(X, A, image) - image), norm(image)), error
 
 
@@ -114,7 +115,7 @@ def draw(
     title: str,
     panels: Sequence[tuple[str, str]],
 ) -> Any:
-    """One panel for each (x, y) pair of columns, with a line for each method and a time for each mark."""
+    """A panel for each (x, y) pair of columns: a line for each method, and the marked times."""
     figure, axes = pyplot().subplots(
         1, len(panels), figsize=(4 * len(panels), 3.7), layout="constrained", squeeze=False
     )

@@ -17,7 +17,7 @@ FILES = sorted(path.name for path in pathlib.Path(FOLDER).glob("*.*.*")) if FOLD
 
 @pytest.mark.parametrize("name", FILES or ["any"])
 def test_accuracy(data, name):
-    """One SVD serves both: rounding A to float32 moves A⁺ by about κ·eps, a hundredth of the bound."""
+    """One SVD serves both: rounding A to float32 moves A⁺ by about a hundredth of the bound."""
     A = read_matrix(data / name).toarray()
     U, s, Vh = scipy.linalg.svd(A, full_matrices=False)
     for dtype in A.dtype, np.complex64 if np.iscomplexobj(A) else np.float32:

@@ -19,13 +19,15 @@ SATAX = sj.SATAX(Uniform(2))
 
 
 def test_trajectories_are_independent_runs_whatever_the_chunks(monkeypatch, capsys):
+    method = sj.SATAX(Gaussian(2))
+
     def errors(i):
         record = lambda X: jnp.sum((X - svd_pinv(A)[0]) ** 2)  # noqa: E731
-        return sj.run(jax.random.fold_in(KEY, i), A, SATAX, 10, record=record).history
+        return sj.run(jax.random.fold_in(KEY, i), A, method, 10, record=record).history
 
     expected = jax.vmap(errors)(jnp.arange(50))
     monkeypatch.setattr(_chains, "_CHUNK_ENTRIES", 2000)
-    runs = rates.trajectories(KEY, A, SATAX, chains=50, steps=10, progress=True)
+    runs = rates.trajectories(KEY, A, method, chains=50, steps=10, progress=True)
     np.testing.assert_allclose(runs.mean[1:], expected.mean(0), rtol=1e-10)
     np.testing.assert_allclose(
         runs.quantiles[:, 1:], np.quantile(expected, runs.levels, 0), rtol=1e-10

@@ -11,7 +11,7 @@ import scipy.sparse
 import sketchjax as sj
 from sketchjax._files import TableOptions, read_matrix
 
-SKETCHES = {
+SKETCHES: dict[str, Callable[[Any], Any]] = {
     "uniform": sj.sketches.Uniform,
     "replacement": sj.sketches.WithReplacement,
     "weighted": sj.sketches.Weighted,
@@ -19,7 +19,7 @@ SKETCHES = {
     "sparse-sign": sj.sketches.SparseSign,
     "adaptive": sj.sketches.Adaptive,
 }
-PROJECTION_METHODS = {
+PROJECTION_METHODS: dict[str, Callable[[Any], Any]] = {
     "satax": sj.SATAX,
     "xaats": sj.XAATS,
     "saxas": sj.SAXAS,

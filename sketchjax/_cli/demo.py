@@ -1,6 +1,7 @@
 """Time and check pinv beside jnp.linalg.pinv, then run a small rate study."""
 
 import argparse
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def execute(options: argparse.Namespace) -> None:
     print(f"The pseudoinverse of a random matrix of rank {_RANK}\n")
     describe(A, pinv_report(A, None, False))
     (X, ours), (expected, theirs) = (
-        warm_time(lambda f=f: f(A)) for f in (sj.pinv, jnp.linalg.pinv)
+        warm_time(functools.partial(f, A)) for f in (sj.pinv, jnp.linalg.pinv)
     )
     difference = jnp.linalg.norm(X - expected) / jnp.linalg.norm(expected)
     print(f"\nsketchjax.pinv   {ours:.3f} s")

@@ -8,7 +8,7 @@ from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from sketchjax._linalg import precise
 from sketchjax._methods.base import as_iterate
-from sketchjax._methods.families import SketchAndProject
+from sketchjax._methods.families import SketchAndProject, as_sketch
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.saxas import SAXAS
 from sketchjax._operands import Matrix, View, as_matrix, compiler_placed, safe_scale
@@ -49,7 +49,7 @@ def satax_step(
         True
     """
     A = as_matrix(A)
-    return _jitted_step(SATAX(sketch), key, as_iterate(X, A, "X"), A)
+    return _jitted_step(SATAX(as_sketch(sketch)), key, as_iterate(X, A, "X"), A)
 
 
 @compiler_placed
@@ -68,4 +68,4 @@ def saxas_step(
         The next iterate, in A's dtype.
     """
     A = as_matrix(A)
-    return _jitted_step(SAXAS(sketch), key, as_iterate(X, A, "X"), A)
+    return _jitted_step(SAXAS(as_sketch(sketch)), key, as_iterate(X, A, "X"), A)

@@ -26,7 +26,7 @@ _CLEAN_PIVOT = 0.1
 class _Pass(NamedTuple):
     Q: Inexact[Array, "n k"]
     T: Inexact[Array, "k k"]
-    H: Inexact[Array, "_ k"] | None
+    H: Inexact[Array, "_ k"]
     sizes: Float[Array, " k"]  # how much of the original block a unit of each column stands for
     clean: Bool[Array, ""]
     number: Int[Array, ""]
@@ -75,7 +75,7 @@ def orthonormalize(
     rtol: ArrayLike,
     atol: ArrayLike = 0.0,
     deflate: Callable[[Array], tuple[Array, Array]] | None = None,
-) -> tuple[Inexact[Array, "n k"], Inexact[Array, "k k"], Inexact[Array, "_ k"] | None]:
+) -> tuple[Inexact[Array, "n k"], Inexact[Array, "k k"], Inexact[Array, "_ k"]]:
     """(Q, T, H) with Q = YT. The columns of Q are orthonormal, then zero past the rank of Y.
 
     Directions under `atol`, or under `rtol` times the longest column, are dropped. `deflate`
@@ -101,12 +101,12 @@ def orthonormalize(
         return _Pass(Q @ T, state.T @ T, H, sizes, clean, state.number + 1)
 
     ones = jnp.ones(k, scale.dtype)
-    H = None if deflate is None else jnp.zeros_like(jax.eval_shape(deflate, Y)[1])
+    H = jnp.zeros_like(Y[:0] if deflate is None else jax.eval_shape(deflate, Y)[1])
     start = _Pass(Y, jnp.eye(k, dtype=Y.dtype), H, ones, jnp.array(False), jnp.int32(0))
     end = lax.while_loop(lambda s: ~s.clean & (s.number < _MAX_PASSES), improve, start)
     # Comparisons with NaN are false, which would pass a non-finite block off as an empty one.
     poison = jnp.where(jnp.isfinite(floor), 1, jnp.nan).astype(scale.dtype)
-    return end.Q * poison, end.T * (scale * poison), None if H is None else end.H / scale
+    return end.Q * poison, end.T * (scale * poison), end.H / scale
 
 
 @jax.custom_jvp

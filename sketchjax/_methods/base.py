@@ -8,13 +8,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact, Int, PRNGKeyArray, PyTree
 
-from sketchjax._linalg import adjoint, norm, safe_divide, unit_scale
+from sketchjax._linalg import adjoint, eps, norm, safe_divide, unit_scale
 from sketchjax._methods.goals import Goal, Pseudoinverse
 from sketchjax._operands import (
     Matrix,
     as_array,
+    asymmetry,
     dense,
-    is_hermitian,
     require_square,
 )
 from sketchjax._status import Status, first_failure
@@ -41,7 +41,7 @@ class Method(eqx.Module):
 
     def value(self, state: PyTree) -> Inexact[Array, "n m"]:
         """The iterate X that a state holds: by default the state itself, or its field `X`."""
-        X = state.get("X") if isinstance(state, dict) else getattr(state, "X", state)
+        X: Any = state.get("X") if isinstance(state, dict) else getattr(state, "X", state)
         if not eqx.is_array(X):
             raise TypeError(
                 f"Cannot find the iterate in a state of type {type(state).__name__}. Use the "
@@ -122,4 +122,4 @@ def safe_start(A: Matrix) -> Inexact[Array, "n m"]:
 def not_hermitian(A: Matrix, user: str) -> tuple[Bool[Array, ""], Status]:
     """The check, for `first_failure`, of something that needs a Hermitian A."""
     require_square(A, user)
-    return ~is_hermitian(A), Status.not_hermitian
+    return asymmetry(A) > eps(A) ** 0.5, Status.not_hermitian

@@ -78,7 +78,7 @@ def _stabilised_step(X: Inexact[Array, "n m"], A: Matrix) -> Inexact[Array, "n m
         return (2 / (1 + lowest * (2 - lowest)) * (2 * identity - T)) @ X
 
     def purge() -> Array:
-        # 3x² − 2x³ also converges to 1, but sends the null space's noise to zero, not to twice itself.
+        # 3x² − 2x³ also converges to 1, but removes the null space's noise instead of doubling it.
         return (3 * T - 2 * T @ T) @ X
 
     U = lax.stop_gradient(X @ probes(3, (X.shape[1], 4), X.dtype))

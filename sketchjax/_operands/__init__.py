@@ -5,11 +5,11 @@ the array interface that products need. The functions here accept both.
 """
 
 from sketchjax._operands.access import (
+    asymmetry,
     columns,
     dense,
     finite_part,
     frobenius,
-    is_hermitian,
     rough_size,
     safe_scale,
     scaled,
@@ -30,6 +30,7 @@ __all__ = [
     "View",
     "as_array",
     "as_matrix",
+    "asymmetry",
     "columns",
     "compiler_placed",
     "dense",
@@ -37,7 +38,6 @@ __all__ = [
     "for_products",
     "frobenius",
     "gram_matrix",
-    "is_hermitian",
     "mixed_rows",
     "operator",
     "require_memory",

@@ -1,11 +1,13 @@
 """Entries, norms and scales of any matrix."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from sketchjax._linalg import adjoint, eps, norm, probes, unit_scale
+from sketchjax._linalg import adjoint, norm, probes, safe_divide, unit_scale
 from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.sparse import Sparse
 
@@ -57,7 +59,7 @@ def scaled(A: Matrix, scale: Float[Array, ""]) -> Matrix:
     return View(A, scale) if isinstance(A, Operator) else A * scale
 
 
-def finite_part(A: Matrix) -> Matrix:
+def finite_part(A: Any) -> Any:
     """A with zeros in place of NaN and inf, so that no factorisation or gradient meets them."""
     if isinstance(A, View):
         return View(finite_part(A.base), A.scale, A.transposed, A.conjugated)
@@ -98,8 +100,8 @@ def safe_scale(A: Matrix) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     )
 
 
-def is_hermitian(A: Matrix) -> Bool[Array, ""]:
-    """Whether a square A of safe scale is within about √eps·‖A‖_F of A*."""
+def asymmetry(A: Matrix) -> Float[Array, ""]:
+    """An estimate of ‖A − A*‖_F / ‖A‖_F, for a square A of safe scale."""
     V = _probes(A)
     image = A @ V
-    return norm(image - adjoint(adjoint(V) @ A)) <= eps(A) ** 0.5 * norm(image)
+    return safe_divide(norm(image - adjoint(adjoint(V) @ A)), norm(image))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,8 +14,14 @@ from jaxtyping import Array, Float, Inexact
 class Operator(eqx.Module):
     """A matrix known through its products: `A @ V`, `W @ A`, `A.T` and `A.conj()`."""
 
-    shape: eqx.AbstractVar[tuple[int, int]]
-    dtype: eqx.AbstractVar[Any]
+    if TYPE_CHECKING:  # each subclass has these, as a field or as a property
+
+        @property
+        def shape(self) -> tuple[int, int]: ...
+
+        @property
+        def dtype(self) -> Any: ...
+
     ndim: ClassVar[int] = 2
     __array_ufunc__: ClassVar[None] = None  # makes NumPy defer to __rmatmul__
 
@@ -69,12 +75,12 @@ class View(Operator):
     conjugated: bool = eqx.field(static=True, default=False)
 
     @property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         m, n = self.base.shape
         return (n, m) if self.transposed else (m, n)
 
     @property
-    def dtype(self) -> Any:  # type: ignore[override]
+    def dtype(self) -> Any:
         return self.base.dtype
 
     def finish(self, M: Array) -> Array:

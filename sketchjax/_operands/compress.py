@@ -1,6 +1,7 @@
 """Dense arrays that are nearly all zeros, turned into sparse operators."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,11 +51,13 @@ def for_products(A: Matrix) -> Matrix:
         return View(A)  # as an operator, it is spared kernels that would move its rows about
     if isinstance(A, Operator) or min(A.shape) < _MIN_SIDE or A.size >= 2**31 - 32:
         return A
-    if [device.platform for device in A.sharding.device_set] != ["cpu"] or not _looks_sparse(A):
+    devices: set[Any] = A.sharding.device_set
+    if [device.platform for device in devices] != ["cpu"] or not _looks_sparse(A):
         return A
     words, counts = _pattern(A)
     nonzeros = int(counts[-1])
     if nonzeros * _BREAK_EVEN > A.size:
         return A
     step = 2 ** max(nonzeros.bit_length() - 2, 0)  # few distinct sizes mean few compilations
-    return from_entries(*_entries(A, words, counts, (nonzeros // step + 1) * step), A.shape)
+    data, rows, cols = _entries(A, words, counts, (nonzeros // step + 1) * step)
+    return from_entries(data, rows, cols, (A.shape[0], A.shape[1]))

@@ -26,7 +26,7 @@ class Sparse(Operator):
     shape: tuple[int, int] = eqx.field(static=True)
 
     @property
-    def dtype(self) -> Any:  # type: ignore[override]
+    def dtype(self) -> Any:
         return self.data.dtype
 
     def product(self, V: Array, transposed: bool) -> Array:

@@ -1,5 +1,6 @@
 """pinv, factor and lstsq: arguments, batches and derivatives."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from sketchjax._derivative import along, as_factors, as_pseudoinverse, perturbed
 from sketchjax._linalg import adjoint, default_rtol, is_traced, precise, seed_of
 from sketchjax._operands import (
     Matrix,
+    Operator,
     View,
     as_matrix,
     compiler_placed,
@@ -22,7 +24,7 @@ from sketchjax._operands import (
 )
 from sketchjax._pseudoinverse.factorization import Factorization, as_columns, unless_failed
 from sketchjax._pseudoinverse.inverse import Inverse
-from sketchjax._pseudoinverse.routes import is_tiny
+from sketchjax._pseudoinverse.routes import is_small
 from sketchjax._pseudoinverse.solve import Form, Options, Result, hermitian_part, solve
 from sketchjax.sketches._base import positive_integer
 
@@ -61,7 +63,7 @@ def _options(A: Matrix, form: Form, hermitian: Any, max_rank: Any = None) -> Opt
     return Options(form, bool(hermitian), max_rank)
 
 
-@eqx.filter_jit
+@functools.partial(jax.jit, static_argnums=(0, 3))  # a tenth of filter_jit's cost for each call
 def _batched(function: Callable[..., _T], arrays: tuple, seed: Array, options: Options) -> _T:
     def one(*arrays: Array) -> _T:
         return function(*arrays, seed, options)
@@ -74,7 +76,8 @@ def _batched(function: Callable[..., _T], arrays: tuple, seed: Array, options: O
 def _each(function: Callable[..., _T], arrays: tuple, key: Any, options: Options) -> _T:
     """function(*arrays, seed, options) for each matrix of the batch in `arrays[0]`."""
     seed = seed_of(key)
-    if arrays[0].ndim == 2 and not is_tiny(arrays[0].shape):
+    A = arrays[0]
+    if isinstance(A, Operator) or (A.ndim == 2 and not is_small(A.shape)):
         return function(*arrays, seed, options)
     return _batched(function, arrays, seed, options)
 

@@ -16,14 +16,19 @@ def clear_of_cutoff(condition: Float[Array, ""], rtol: Array) -> Bool[Array, ""]
     return condition * rtol < 1 / 3
 
 
+def allowance(condition: Float[Array, ""]) -> Float[Array, ""]:
+    """The relative error that rounding excuses, given a lower estimate of κ."""
+    return _ALLOWED * jnp.maximum(condition, 10) * eps(condition)
+
+
 def error_and_allowance(
     X: Inverse, A: Matrix, condition: Float[Array, ""], seed: Array
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """An estimate of X's relative error, and the error that rounding at this κ excuses.
+    """An estimate of X's relative error, and its allowance.
 
     It is the largest of three Penrose residuals, taken on random vectors. XAX − X is X − A⁺ to
     first order. The routes make AX Hermitian by construction.
     """
     first, second, _, fourth = penrose_residuals(X, A, seed)
     error = jnp.maximum(jnp.maximum(first, second), fourth)
-    return error, _ALLOWED * jnp.maximum(condition, 10) * eps(A)
+    return error, allowance(condition)

@@ -22,7 +22,6 @@ from sketchjax._pseudoinverse.inverse import Attempt, Inverse
 _SHIFT = 32  # in units of eps·σ₁²: enough for Cholesky to get through a singular matrix
 _NOISE = 32  # the most that A may leave of a null vector, in units of eps·σ₁
 _WIDTH = 64
-_SWEEPS = 5
 _POLISHED = 32
 
 
@@ -47,6 +46,14 @@ def factorize(A: Matrix, seed: Array) -> tuple[Inexact[Array, "n n"], Cholesky]:
     return G, Cholesky(L, top, jnp.int32(len(G)), usable)
 
 
+class _Sweep(NamedTuple):
+    Y: Inexact[Array, "n width"]  # candidate null vectors
+    image: Inexact[Array, "m width"]
+    leak: Float[Array, ""]
+    again: Bool[Array, ""]
+    number: Int[Array, ""]
+
+
 class _Search(NamedTuple):
     N: Basis
     G: Inexact[Array, "n n"]
@@ -64,28 +71,23 @@ def deflate(A: Matrix, G: Array, top: Array, rtol: Array, seed: Array) -> Choles
     L = _cholesky(G + shift * jnp.eye(n, dtype=G.dtype))
     noise = (_NOISE * eps(G)) ** 2 * top
 
-    def solve(Y: Array) -> Array:
-        return jsl.cho_solve((L, True), Y)
-
     def extend(search: _Search) -> _Search:
-        def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        def sweep(last: _Sweep) -> _Sweep:
             # shift·(G + shift)⁻¹ keeps null vectors and shrinks all others. After the first
             # sweep it is applied as a correction, from a residual that A itself gives.
-            Y, image, _, sweeps = carry
-            first = sweeps == 0
-            correction = solve(lax.cond(first, lambda: Y, lambda: adjoint(adjoint(image) @ A)))
-            Y = jnp.where(first, shift * correction, Y - correction)
+            first = last.number == 0
+            target = lax.cond(first, lambda: last.Y, lambda: adjoint(adjoint(last.image) @ A))
+            correction = jsl.cho_solve((L, True), target)
+            Y = jnp.where(first, shift * correction, last.Y - correction)
             Y = orthonormalize(Y, 0.0, 1e-3, search.N.deflate)[0]
-            image = A @ Y
-            return Y, image, norm(image) ** 2, sweeps + 1
-
-        def unsettled(carry: tuple[Array, Array, Array, Array]) -> Array:
-            Y, _, leak, sweeps = carry
-            return (sweeps < 2) | ((leak > noise / 16 * norm(Y) ** 2) & (sweeps < _SWEEPS))
+            leak = norm(image := A @ Y) ** 2
+            again = first | ((leak > noise / 16 * norm(Y) ** 2) & (leak < last.leak / 100))
+            return _Sweep(Y, image, leak, again, last.number + 1)
 
         Y = probes(seed + search.N.count.astype(seed.dtype), (n, width), G.dtype)
-        start = Y, jnp.zeros((A.shape[0], width), G.dtype), jnp.zeros_like(top), jnp.int32(0)
-        Y, _, leak, _ = lax.while_loop(unsettled, sweep, start)
+        image = jnp.zeros((A.shape[0], width), G.dtype)
+        start = _Sweep(Y, image, jnp.zeros_like(top), jnp.array(True), jnp.int32(0))
+        Y, _, leak, _, _ = lax.while_loop(lambda last: last.again, sweep, start)
         found = jnp.round(norm(Y) ** 2).astype(jnp.int32)
         return _Search(
             search.N.append(Y),

@@ -27,6 +27,6 @@ def by_qr(A: Matrix, rtol: Array, seed: Array) -> tuple[Attempt, Inexact[Array, 
 
 
 @stage
-def by_svd_of_triangle(Q: Inexact[Array, "m n"], R: Inexact[Array, "n n"], rtol: Array) -> Attempt:
+def by_svd_of_triangle(first: Attempt, R: Inexact[Array, "n n"], rtol: Array) -> Attempt:
     L, U, rank, _ = svd_factors(R, rtol)
-    return Attempt(Inverse(L @ adjoint(U), Q), rank, jnp.array(True))
+    return Attempt(Inverse(L @ adjoint(U), first.inverse.right), rank, jnp.array(True))

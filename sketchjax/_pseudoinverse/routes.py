@@ -1,8 +1,10 @@
 """The order in which routes are tried. Each hands over to a safer one if its check fails."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
+import numpy as np
 from jaxtyping import Array
 
 from sketchjax._linalg import is_traced
@@ -14,9 +16,18 @@ from sketchjax._pseudoinverse.inverse import Attempt, Inverse, Route
 _T = TypeVar("_T")
 
 
-def is_tiny(shape: tuple[int, ...]) -> bool:
-    """Whether LAPACK's SVD is too quick for anything else to be worth compiling."""
-    return min(shape) <= 8 or max(shape) * min(shape) ** 2 <= 64**3
+def is_small(shape: tuple[int, ...]) -> bool:
+    """Whether the SVD is so quick that only one cheap attempt, in one program, can beat it."""
+    return max(shape) * min(shape) ** 2 < 256**3
+
+
+def svd_only(shape: tuple[int, ...], hermitian: bool) -> bool:
+    """Whether no attempt is worth it, so that a batch can go to LAPACK all at once."""
+    m, n = max(shape), min(shape)
+    if n <= 8 or (hermitian and is_small(shape)):
+        return True
+    # Square attempts are cheap enough to take a batch one by one, but only on a CPU.
+    return m * n * n <= 64**3 and (m > n or jax.default_backend() != "cpu")
 
 
 def _ladder(width: int, blocks: int, rungs: int) -> list[int]:
@@ -40,17 +51,27 @@ class Routes(NamedTuple, Generic[_T]):
     finish: Callable[[Inverse, Array, Route], _T]
 
     def solve(self) -> _T:
-        if is_tiny(self.A.shape):
+        if svd_only(self.A.shape, self.hermitian):
             return self._svd()
-        return self._sketch() if self.A.shape[1] >= sketch.MIN_SIZE else self._high_rank()
+        if is_small(self.A.shape):
+            return self._small()
+        return self._sketch() if self.A.shape[1] >= sketch.MIN_SIZE else self._high_rank(np.False_)
 
     def _accept(self, attempt: Attempt, route: Route, otherwise: Callable[[], _T]) -> _T:
         X, rank, passed = attempt
         return branch(passed, lambda: self.finish(X, rank, route), otherwise)
 
+    def _small(self) -> _T:
+        A, rtol, seed = self.A, self.rtol, self.seed
+        if A.shape[0] == A.shape[1]:
+            return self._accept(lu.attempt_small(A, rtol), Route.lu, self._svd)
+        _, factor = gram.factorize(A, seed)
+        first, passed = self._invert(factor, factor.usable)
+        return branch(passed, lambda: self._finish_gram(first), self._svd)
+
     def _sketch(self) -> _T:
         A, rtol, seed = self.A, self.rtol, self.seed
-        V, complete = sketch.row_space(A, seed)
+        V, complete, steep = sketch.row_space(A, seed)
         blocks, width = V.rows.shape[:2]
         if not is_traced(complete):
             blocks = max(int(V.count), 1)
@@ -72,32 +93,45 @@ class Routes(NamedTuple, Generic[_T]):
 
         X, passed = attempt_if(complete, project, lambda result: result.passed)
         sizes = _ladder(width, blocks, 12)
-        return branch(passed, lambda: at_size(used, sizes, finish), self._high_rank)
+        return branch(passed, lambda: at_size(used, sizes, finish), lambda: self._high_rank(steep))
 
-    def _high_rank(self) -> _T:
+    def _high_rank(self, steep: Any) -> _T:
         if self.A.shape[0] > self.A.shape[1]:
-            return self._gram()
-        return self._accept(lu.attempt(self.A, self.rtol, self.seed), Route.lu, self._gram)
+            return self._gram(steep)
+        attempt = lu.attempt(self.A, self.rtol, self.seed)
+        return self._accept(attempt, Route.lu, lambda: self._gram(steep))
 
-    def _gram(self) -> _T:
+    def _gram(self, steep: Any) -> _T:
         A, rtol, seed = self.A, self.rtol, self.seed
-        G, full = gram.factorize(A, seed)
-        factor = branch(full.usable, lambda: full, lambda: gram.deflate(A, G, full.top, rtol, seed))
-        first, passed = attempt_if(
-            factor.usable, lambda: gram.invert(A, factor, rtol, seed), lambda r: r.attempt.passed
-        )
+
+        def factorize() -> gram.Cholesky:
+            G, full = gram.factorize(A, seed)
+            return branch(
+                full.usable, lambda: full, lambda: gram.deflate(A, G, full.top, rtol, seed)
+            )
+
+        factor, usable = attempt_if(~steep, factorize, lambda result: result.usable)
+        first, passed = self._invert(factor, usable)
 
         def refine() -> _T:
-            worthwhile = factor.usable & (first is not None and first.refinable)
+            worthwhile = usable & (first is not None and first.refinable)
             second, passed = attempt_if(
                 worthwhile, lambda: gram.refine(A, first, seed), lambda r: r.passed
             )
             return branch(passed, lambda: self.finish(*second[:2], Route.gram), self._qr)
 
-        def finish() -> _T:
-            return self.finish(Inverse(first.attempt.inverse.left, A), factor.rank, Route.gram)
+        return branch(passed, lambda: self._finish_gram(first), refine)
 
-        return branch(passed, finish, refine)
+    def _invert(self, factor: gram.Cholesky, usable: Array) -> tuple[gram.Inversion, Array]:
+        return attempt_if(
+            usable,
+            lambda: gram.invert(self.A, factor, self.rtol, self.seed),
+            lambda result: result.attempt.passed,
+        )
+
+    def _finish_gram(self, result: gram.Inversion) -> _T:
+        X, rank, _ = result.attempt
+        return self.finish(Inverse(X.left, self.A), rank, Route.gram)
 
     def _qr(self) -> _T:
         m, n = self.A.shape
@@ -106,7 +140,7 @@ class Routes(NamedTuple, Generic[_T]):
         attempt, R = lapack.by_qr(self.A, self.rtol, self.seed)
 
         def truncate() -> _T:
-            X, rank, _ = lapack.by_svd_of_triangle(attempt.inverse.right, R, self.rtol)
+            X, rank, _ = lapack.by_svd_of_triangle(attempt, R, self.rtol)
             return self.finish(X, rank, Route.svd)
 
         return self._accept(attempt, Route.qr, truncate)

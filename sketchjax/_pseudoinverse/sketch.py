@@ -40,8 +40,8 @@ class _Search(NamedTuple):
 
 
 @stage
-def row_space(A: Matrix, seed: Array) -> tuple[Basis, Bool[Array, ""]]:
-    """A basis of A's rows, and whether it is complete."""
+def row_space(A: Matrix, seed: Array) -> tuple[Basis, Bool[Array, ""], Bool[Array, ""]]:
+    """A basis of A's rows, whether it is complete, and whether κ is too large to be squared."""
     m, n = A.shape
     blocks, width = capacity(n)
     missed = adjoint(probes(seed, (_PROBES, m), A.dtype) @ A)
@@ -59,7 +59,7 @@ def row_space(A: Matrix, seed: Array) -> tuple[Basis, Bool[Array, ""]]:
 
     start = _Search(Basis.empty(blocks, width, n, A.dtype), missed, total, jnp.array(True))
     end = lax.while_loop(lambda s: s.hopeful & (s.energy > floor), extend, start)
-    return end.V, end.energy <= floor
+    return end.V, end.energy <= floor, end.energy < eps(A) ** 0.45 * total
 
 
 class Projection(NamedTuple):

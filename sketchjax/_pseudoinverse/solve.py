@@ -9,20 +9,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from sketchjax._derivative import frozen
-from sketchjax._linalg import adjoint, is_traced
+from sketchjax._linalg import adjoint, eps, is_traced
 from sketchjax._operands import (
     Matrix,
     Operator,
     View,
+    asymmetry,
     dense,
     for_products,
-    is_hermitian,
     safe_scale,
 )
 from sketchjax._pseudoinverse import subspace
 from sketchjax._pseudoinverse.control import branch, stage
 from sketchjax._pseudoinverse.inverse import Inverse, Route
-from sketchjax._pseudoinverse.routes import Routes, is_tiny
+from sketchjax._pseudoinverse.routes import Routes, is_small, svd_only
 from sketchjax._status import Status, first_failure
 
 
@@ -49,15 +49,16 @@ class Result(NamedTuple):
 
 
 @stage
-def _inspect(A: Matrix, rtol: Array, hermitian: bool) -> tuple[Array, Array, Array]:
-    """(scale, status, whether to go on)."""
+def _inspect(A: Matrix, rtol: Array, hermitian: bool) -> tuple[Array, Array, Array, Array]:
+    """(scale, status, whether to go on, whether A differs from A* by more than rounding)."""
     scale, finite = safe_scale(A)
+    skew = asymmetry(View(A, scale)) if hermitian else jnp.zeros_like(scale)
     status = first_failure(
         (~finite, Status.nonfinite_input),
         (~(rtol >= 0), Status.invalid_input),
-        (hermitian and ~is_hermitian(View(A, scale)), Status.not_hermitian),
+        (skew > eps(A) ** 0.5, Status.not_hermitian),
     )
-    return scale, status, status == Status.success
+    return scale, status, status == Status.success, skew > 8 * eps(A)
 
 
 @stage
@@ -90,14 +91,14 @@ def _arrays(X: Inverse, width: int | None) -> Inverse:
 def _solve(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
     form, hermitian, max_rank = options
     (m, n), width = A.shape, min(*A.shape, max_rank or min(A.shape))
-    scale, status, admitted = _inspect(A, rtol, hermitian)
+    scale, status, admitted, skewed = _inspect(A, rtol, hermitian)
     traced = is_traced(admitted)
     rescale = scale if traced or float(scale) != 1 else None  # spares a pass over the result
 
     def finish(X: Inverse, rank: Array, route: Route, status: Array = status) -> Result:
         X = X if m >= n else X.H
         if form is Form.dense:
-            value = _multiply(X, rescale)
+            value: Any = _multiply(X, rescale)
         elif traced or form is Form.factors:
             value = _arrays(X, width if traced else None)  # traced branches share one shape
         else:
@@ -111,7 +112,7 @@ def _solve(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
         return Result(value, scale, jnp.int32(0), status, jnp.int32(Route.none))
 
     def compute() -> Result:
-        M = hermitian_part(A) if hermitian else A
+        M = hermitian_part(A) if hermitian and (traced or skewed) else A
         unit = View(M if traced else for_products(M), rescale)
         tall = unit if m >= n else adjoint(unit)
         if max_rank is None:
@@ -124,7 +125,7 @@ def _solve(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
 
 @eqx.filter_jit
 def _solve_traced(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
-    if is_tiny(A.shape) and options.max_rank is None:
+    if svd_only(A.shape, options.hermitian) and options.max_rank is None:
         return _solve(A, rtol, seed, options)
     # A batched `cond` runs both branches, so a batch goes through one matrix at a time.
     arrays, rest = eqx.partition(A, eqx.is_array)
@@ -140,4 +141,4 @@ def solve(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
     """A⁺ in the form asked for, with no derivative."""
     A, rtol = frozen((A, rtol))
     traced = is_traced((A, rtol, seed))
-    return (_solve_traced if traced or is_tiny(A.shape) else _solve)(A, rtol, seed, options)
+    return (_solve_traced if traced or is_small(A.shape) else _solve)(A, rtol, seed, options)

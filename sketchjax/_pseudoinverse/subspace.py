@@ -12,6 +12,7 @@ from jaxtyping import Array, Inexact, Int
 
 from sketchjax._linalg import adjoint, eps, norm, orthonormalize, probes, svd_factors
 from sketchjax._operands import Matrix
+from sketchjax._pseudoinverse.check import allowance
 from sketchjax._pseudoinverse.control import stage
 from sketchjax._pseudoinverse.inverse import Inverse
 from sketchjax._status import Status, first_failure
@@ -54,7 +55,7 @@ def solve(
         # A maps the kept right vectors, divided by their σ, into Q once they have converged.
         condition = sigma[0] * jnp.max(norm(left, axis=0))
         tilt = outside(V @ (left @ tests[:k]))
-        converged = tilt <= 20 * jnp.maximum(condition, 10) * eps(A) * jnp.sqrt(rank)
+        converged = tilt <= allowance(condition) / 2 * jnp.sqrt(rank)
         dropped = sigma.at[rank].get(mode="fill", fill_value=0)
         complete = jnp.hypot(dropped, 1.5 * outside(tests)) <= rtol * sigma[0]
         status = first_failure(

@@ -62,7 +62,7 @@ class Preconditioner(eqx.Module):
     _state: PyTree
     _key: UInt32[Array, " _"]  # raw, so that the whole can be saved as plain arrays
     _steps: int = eqx.field(static=True)
-    _shape: tuple[int, int] = eqx.field(static=True)
+    _shape: tuple[int, ...] = eqx.field(static=True)
     _like: Any = eqx.field(static=True)
 
     def __init__(
@@ -92,7 +92,7 @@ class Preconditioner(eqx.Module):
         return self._method.value(self._state)
 
     def update(self, A: Any) -> "Preconditioner":
-        """The preconditioner after `steps` steps towards the inverse of this matrix or function."""
+        """The preconditioner after its steps towards the inverse of this matrix."""
         leaves, tree = self._like
         dtype = jax.eval_shape(lambda: self.value).dtype
         like = (

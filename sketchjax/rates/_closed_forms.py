@@ -15,6 +15,7 @@ from sketchjax._methods.full_row_rank import FullRowRank
 from sketchjax._methods.range_projection import RangeProjection
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.xaats import XAATS
+from sketchjax._operands import dense
 from sketchjax.rates._model import Setting, setting
 from sketchjax.rates._rate import Rate, figures
 from sketchjax.sketches import Finite, Gaussian, Sketch, Uniform, Weighted
@@ -52,7 +53,7 @@ def _block(A: Any, method: Any, sketches: tuple[type, ...]) -> tuple[Setting, Ar
         names = (" or ".join(kind.__name__ for kind in kinds) for kinds in (_ONE_SIDED, sketches))
         raise TypeError("This formula is for {} with a {} sketch. Use rates.bound.".format(*names))
     s = setting(A, method)
-    M = adjoint(s.problem.A) if method._sketches_rows else s.problem.A
+    M = dense(adjoint(s.problem.A) if method._sketches_rows else s.problem.A)
     return s, method._block(M * unit_scale(M))
 
 
@@ -111,7 +112,7 @@ def predict_gaussian(A: Any, method: SketchAndProject) -> Prediction:
     close when τ is large and the spectrum is not steep; nothing is sampled.
     """
     s, _ = _block(A, method, (Gaussian,))
-    sigma = jnp.linalg.svdvals(s.problem.A)[: len(s.active)]
+    sigma = jnp.linalg.svdvals(dense(s.problem.A))[: len(s.active)]
     logs = (
         2 * (1 + method._products) * jnp.log(jnp.where(s.active, safe_divide(sigma, sigma[0]), 1))
     )

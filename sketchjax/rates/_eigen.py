@@ -61,7 +61,7 @@ def lowest(
 
     x = start.ravel() * safe_divide(1, norm(start))
     image = apply(x.reshape(start.shape)).ravel()
-    first = x, image, jnp.zeros_like(x), jnp.array(False), jnp.int32(0)
+    first: tuple[Array, ...] = x, image, jnp.zeros_like(x), jnp.array(False), jnp.int32(0)
     end = lax.while_loop(lambda carry: ~carry[3] & (carry[4] < _MAX_ITERATIONS), iterate, first)
     return end[0].reshape(start.shape)
 

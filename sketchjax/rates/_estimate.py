@@ -18,8 +18,8 @@ from sketchjax._derivative import frozen
 from sketchjax._linalg import eps, norm, precise, safe_divide
 from sketchjax.rates._bound import slowest_error
 from sketchjax.rates._chains import over_keys, t_quantile
-from sketchjax.rates._model import Model, Pair, loss, model_of, removed, setting, squared
-from sketchjax.rates._outcomes import Outcomes, enumerated, sampled
+from sketchjax.rates._model import Model, loss, model_of, removed, setting, squared
+from sketchjax.rates._outcomes import Outcomes, Table, enumerated, sampled, table_for
 from sketchjax.rates._rate import Rate, figures
 from sketchjax.rates._trajectories import GROUPS, Trajectories, check_sizes, trajectories_of
 
@@ -44,38 +44,25 @@ class Estimate(Rate):
     __repr__ = Rate.__repr__
 
 
-class _Source(eqx.Module):
-    """Draws steps: from a table of every outcome if there is one, otherwise afresh."""
-
-    model: Model
-    table: Pair | None
-    cumulative: Float[Array, " outcomes"] | None
-    slowest: Array
-    gap: Float[Array, ""]  # the mean loss of `slowest`
-
-    def draw(self, key: PRNGKeyArray, count: int) -> Pair:
-        if self.cumulative is None:
-            return jax.vmap(self.model.sample)(jax.random.split(key, count))
-        level = (1 - jax.random.uniform(key, (count,), self.cumulative.dtype)) * self.cumulative[-1]
-        index = jnp.searchsorted(self.cumulative, level)
-        return jax.tree.map(lambda W: W[index], self.table)
-
-
 @eqx.filter_jit
 @precise
-def _source(outcomes: Outcomes) -> _Source:
+def _slowest(outcomes: Outcomes) -> tuple[Array, Float[Array, ""]]:
+    """The error that loses least in one step, and its mean loss."""
     outcomes = outcomes.stored()
     slowest = slowest_error(outcomes, outcomes.model.sides == "symmetric")
-    gap = outcomes.mean(lambda pair: loss(pair, slowest))
-    if not (outcomes.enumerated and outcomes.fits()):
-        return _Source(outcomes.model, None, None, slowest, gap)
-    table = jax.tree.map(lambda W: W.reshape(-1, *W.shape[2:]), outcomes.items)
-    return _Source(outcomes.model, table, jnp.cumsum(outcomes.weights.ravel()), slowest, gap)
+    return slowest, outcomes.mean(lambda pair: loss(pair, slowest))
 
 
-def _island(key: PRNGKeyArray, source: _Source, size: int, steps: int) -> Float[Array, " steps"]:
+def _island(
+    key: PRNGKeyArray,
+    model: Model,
+    table: Table | None,
+    slowest: Array,
+    gap: Array,
+    size: int,
+    steps: int,
+) -> Float[Array, " steps"]:
     """The logarithm of each step's factor on the mean squared error of `size` chains."""
-    model, slowest = source.model, source.slowest
     active = model.setting.active
     start_key, key = jax.random.split(key)
 
@@ -86,7 +73,11 @@ def _island(key: PRNGKeyArray, source: _Source, size: int, steps: int) -> Float[
 
     def step(chains: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         sketch_key, offset_key = jax.random.split(key)
-        pairs = source.draw(sketch_key, size)
+        pairs = (
+            table.draw(sketch_key, size)
+            if table
+            else jax.vmap(model.sample)(jax.random.split(sketch_key, size))
+        )
         lost = jax.vmap(loss)(pairs, chains).mean()
         chains = chains - jax.vmap(removed)(pairs, chains)
         left = jnp.cumsum(jax.vmap(squared)(chains))
@@ -101,9 +92,7 @@ def _island(key: PRNGKeyArray, source: _Source, size: int, steps: int) -> Float[
     # and adds at most 0.25% to the loss.
     mask = jnp.outer(active, active) if model.two_sided else active[:, None]
     noise = jax.random.normal(start_key, (size, *slowest.shape), slowest.dtype) * mask[None]
-    start = jax.vmap(lambda C: unit(slowest + 0.05 * jnp.sqrt(jnp.abs(source.gap)) * unit(C)))(
-        noise
-    )
+    start = jax.vmap(lambda C: unit(slowest + 0.05 * jnp.sqrt(jnp.abs(gap)) * unit(C)))(noise)
     return lax.scan(step, start, jax.random.split(key, steps))[1]
 
 
@@ -138,12 +127,12 @@ def estimate_of(
 ) -> Estimate:
     chains, steps = check_sizes(chains, steps)
     model, (pilot_key, key) = frozen(model), jax.random.split(key)
-    outcomes = enumerated(model, min(50_000, chains * steps)) or sampled(model, pilot_key, _PILOT)
-    source = _source(outcomes)
+    slowest, gap = _slowest(enumerated(model) or sampled(model, pilot_key, _PILOT))
     islands = max(GROUPS, -(-chains // _ISLAND))
     size = -(-chains // islands)
-    entries = size * 8 * (source.slowest.size + 4 * sum(model.setting.limit.shape))
-    logs = over_keys(_island, (source, size, steps), key, islands, entries, mesh, progress)
+    entries = size * 8 * (slowest.size + 4 * sum(model.setting.limit.shape))
+    arguments = model, table_for(model, chains * steps), slowest, gap, size, steps
+    logs = over_keys(_island, arguments, key, islands, entries, mesh, progress)
     return _combine(jnp.concatenate(list(logs)), model.setting.status)
 
 
@@ -187,5 +176,5 @@ def estimate(
     s = setting(A, method)
     model = model_of(s)
     if model is None:
-        return from_runs(trajectories_of(key, s, chains, steps, mesh, progress))
+        return from_runs(trajectories_of(key, s, None, chains, steps, mesh, progress))
     return estimate_of(key, model, chains, steps, mesh, progress)

@@ -59,8 +59,7 @@ def _slowest_moment(outcomes: Outcomes) -> Array:
 def _curve(outcomes: Outcomes, steps: int) -> Array:
     model, s = outcomes.model, outcomes.model.setting
     flat = Flat(model, symmetric_errors=s.problem.x0 is None).checked()
-    R = s.first_error()
-    C = flat.error(model.reduce(R))
+    C = flat.error(model.reduce(s.first_error()))
     Z = outcomes.outer(flat.basis)
 
     def step(M: Array, _: None) -> tuple[Array, Array]:
@@ -68,9 +67,7 @@ def _curve(outcomes: Outcomes, steps: int) -> Array:
         return M, jnp.maximum(jnp.trace(M).real, 0)
 
     traces = lax.scan(step, C @ adjoint(C), length=steps)[1]
-    # No step touches the part of x0 outside A's ranges. A method's own start has none.
-    stuck = 0 if s.problem.x0 is None else squared(R - model.expand(model.reduce(R)))
-    curve = (jnp.append(squared(C), traces) + stuck) * s.problem.unscale**2
+    curve = (jnp.append(squared(C), traces) + model.untouched()) * s.problem.unscale**2
     return jnp.where(s.status == Status.success, curve, jnp.nan)
 
 

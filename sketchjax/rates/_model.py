@@ -62,7 +62,7 @@ class Setting(eqx.Module):
 @precise
 def _solve(A: Array, method: Method, x0: Array | None) -> Setting:
     problem = Problem(dense(A), method, x0)
-    L, U, rank, sigma = svd_factors(frozen(problem.A), default_rtol(A))
+    L, U, rank, sigma = svd_factors(dense(frozen(problem.A)), default_rtol(A))
     active = jnp.arange(len(sigma)) < rank
     V, U = L * sigma[None, :], U * active[None, :]
     limit = (L if method._goal.degree else U) @ adjoint(U)
@@ -120,6 +120,11 @@ class Model(eqx.Module):
         left, right = self._frames
         R = left @ (C @ adjoint(right) if self.two_sided else C)
         return adjoint(R) if self.sides == "right" else R
+
+    def untouched(self) -> Float[Array, ""]:
+        """The squared size of the part of x0's error that no step reaches; zero without an x0."""
+        R = self.setting.first_error()
+        return squared(R - self.expand(self.reduce(R))) * (self.setting.problem.x0 is not None)
 
     def ambient(self, Z: Inexact[Array, "r r"]) -> Array:
         """An operator on coordinates, as one on the rows (or columns) of X."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from sketchjax._linalg import eps
+from sketchjax._linalg import eps, precise
 from sketchjax.rates._model import Model, Pair
 from sketchjax.sketches._base import positive_integer
 
@@ -51,7 +51,7 @@ class Outcomes(eqx.Module):
         return self.total(lambda pairs, p: jnp.tensordot(p, jax.vmap(function)(pairs), 1))
 
     def outer(
-        self, basis: Callable[[Pair], Array], middle: Callable[[Array], Array] | None = None
+        self, basis: Callable[[Pair], Any], middle: Callable[[Array], Array] | None = None
     ) -> Inexact[Array, "d d"]:
         """E[W·middle(W)·W*] for W = basis(pair), as one product for each chunk."""
 
@@ -102,6 +102,31 @@ def outcomes_of(model: Model, key: PRNGKeyArray | None, samples: int | None) -> 
     samples = samples if samples is None else positive_integer(samples, "samples")
     every = enumerated(model, samples or _ENUMERATED)
     return every or sampled(model, _keys(key)[0], samples or SAMPLES)
+
+
+class Table(eqx.Module):
+    """Every outcome's (U, V). Looking one up costs far less than orthonormalising a sketch."""
+
+    pairs: Pair
+    cumulative: Float[Array, " outcomes"]
+
+    def draw(self, key: PRNGKeyArray, count: int) -> Pair:
+        level = (1 - jax.random.uniform(key, (count,), self.cumulative.dtype)) * self.cumulative[-1]
+        index = jnp.searchsorted(self.cumulative, level)
+        return jax.tree.map(lambda W: W[index], self.pairs)
+
+
+@eqx.filter_jit
+@precise
+def _tabulate(outcomes: Outcomes) -> Table:
+    pairs = jax.tree.map(lambda W: W.reshape(-1, *W.shape[2:]), outcomes.stored().items)
+    return Table(pairs, jnp.cumsum(outcomes.weights.ravel()))
+
+
+def table_for(model: Model, draws: int) -> Table | None:
+    """The table, if it fits in memory and is smaller than the number of draws to come."""
+    outcomes = enumerated(model, min(draws, _ENUMERATED))
+    return _tabulate(outcomes) if outcomes and outcomes.fits() else None
 
 
 def _keys(key: PRNGKeyArray | None) -> PRNGKeyArray:

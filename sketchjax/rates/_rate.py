@@ -41,13 +41,13 @@ class Rate(eqx.Module):
         return 1 - self.gap_low
 
     def steps(self, accuracy: ArrayLike) -> Float[Array, "..."]:
-        """The least k with rhoᵏ ≤ accuracy², which shrinks the root-mean-square error by `accuracy`.
+        """The least k with rhoᵏ ≤ accuracy²: the steps that shrink the RMS error by `accuracy`.
 
         It is a float, and infinite if the gap is zero.
         """
         needed = jnp.ceil(2 * jnp.log(accuracy) / jnp.log1p(-self.gap))
         return jnp.where(
-            accuracy >= 1, 0, jnp.where(self.gap <= 0, jnp.inf, jnp.maximum(needed, 1))
+            jnp.asarray(accuracy) >= 1, 0, jnp.where(self.gap <= 0, jnp.inf, jnp.maximum(needed, 1))
         )
 
     def __repr__(self) -> str:

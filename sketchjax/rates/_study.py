@@ -131,7 +131,7 @@ def study(
     s = setting(A, method, x0)
     model, (theory_key, chain_key, run_key) = model_of(s), jax.random.split(key, 3)
     title = "{} on a {} x {} matrix".format(_name(s.problem.method), *s.problem.A.shape)
-    runs = trajectories_of(run_key, s, chains, steps, mesh, progress)
+    runs = trajectories_of(run_key, s, model, chains, steps, mesh, progress)
     if model is None:
         return Study(title, None, None, from_runs(runs), runs)
     return Study(

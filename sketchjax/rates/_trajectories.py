@@ -9,14 +9,18 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from sketchjax._linalg import eps, norm, safe_divide
+from sketchjax._linalg import adjoint, eps, norm, safe_divide
+from sketchjax._methods.families import SketchAndProject
+from sketchjax._operands import frobenius
 from sketchjax._status import Status
 from sketchjax.rates._chains import over_keys, t_quantile
-from sketchjax.rates._model import Setting, setting, squared
+from sketchjax.rates._model import Model, Setting, model_of, removed, setting, squared
+from sketchjax.rates._outcomes import Table, table_for
 from sketchjax.rates._rate import Rate, figures
 from sketchjax.sketches._base import positive_integer
 
 GROUPS = 8
+_BLOCK = 64
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _KEPT = 2**24  # errors kept for the quantiles, over all runs and steps
 _EFFECTIVE_RUNS = 64
@@ -74,6 +78,22 @@ def _errors(key: PRNGKeyArray, s: Setting, steps: int) -> Float[Array, " steps+1
     return jnp.append(squared(s.first_error()), errors)
 
 
+def _tabled_errors(
+    key: PRNGKeyArray, model: Model, table: Table, steps: int
+) -> Float[Array, "runs steps+1"]:
+    """The same for a block of runs, in the model's few coordinates."""
+    start = model.reduce(model.setting.first_error())
+    if not model.two_sided:
+        start = adjoint(jnp.linalg.qr(adjoint(start), mode="r"))  # the same RR*, in r columns
+
+    def step(C: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+        C = C - jax.vmap(removed)(table.draw(key, _BLOCK), C)
+        return C, jax.vmap(squared)(C)
+
+    errors = lax.scan(step, jnp.tile(start[None], (_BLOCK, 1, 1)), jax.random.split(key, steps))[1]
+    return jnp.insert(errors.T, 0, squared(start), axis=1) + model.untouched()
+
+
 def _last(holds: Array) -> Int[Array, ""]:
     """The last step up to which a condition has held throughout."""
     return jnp.cumprod(holds[1:]).sum().astype(jnp.int32)
@@ -122,17 +142,33 @@ def _sums(errors: Array, first: int, floor: Array) -> Array:
 
 
 def trajectories_of(
-    key: PRNGKeyArray, s: Setting, chains: int, steps: int, mesh: Mesh | None, progress: bool | None
+    key: PRNGKeyArray,
+    s: Setting,
+    model: Model | None,
+    chains: int,
+    steps: int,
+    mesh: Mesh | None,
+    progress: bool | None,
 ) -> Trajectories:
     chains, steps = check_sizes(chains, steps)
-    rounding = 10 * eps(s.limit) * norm(s.problem.A) * norm(s.limit) ** 2
+    rounding = 10 * eps(s.limit) * frobenius(s.problem.A) * norm(s.limit) ** 2
     if not s.problem.method._goal.degree:
         rounding = 100 * eps(s.limit) * norm(s.limit)
     floor = rounding**2 + jnp.finfo(rounding.dtype).tiny
     sums: Any = 0
     kept, done = [], 0
-    entries = 2 * (s.limit.size + steps)
-    for errors in over_keys(_errors, (s, steps), key, chains, entries, mesh, progress):
+    table = model and table_for(model, chains * steps)
+    if table is None:
+        chunks = over_keys(
+            _errors, (s, steps), key, chains, 2 * (s.limit.size + steps), mesh, progress
+        )
+    else:
+        blocks, entries = -(-chains // _BLOCK), _BLOCK * (16 * len(s.active) ** 2 + 2 * steps)
+        chunks = over_keys(
+            _tabled_errors, (model, table, steps), key, blocks, entries, mesh, progress
+        )
+    for chunk in chunks:
+        errors = chunk.reshape(-1, steps + 1)[: chains - done]
         sums += _sums(errors, done, floor)
         kept.append(errors[: max(max(_KEPT // steps, 256) - done, 0)])
         done += len(errors)
@@ -152,7 +188,8 @@ def trajectories(
 ) -> Trajectories:
     """The squared error of independent runs, for any method or sketch.
 
-    Run i is `run(jax.random.fold_in(key, i), A, method, steps, x0=x0)`. The other arguments are
-    those of `estimate`.
+    `x0` is that of `run`, and the other arguments are those of `estimate`.
     """
-    return trajectories_of(key, setting(A, method, x0), chains, steps, mesh, progress)
+    s = setting(A, method, x0)
+    model = model_of(s) if isinstance(s.problem.method, SketchAndProject) else None
+    return trajectories_of(key, s, model, chains, steps, mesh, progress)

@@ -92,7 +92,7 @@ def as_weights(weights: Any, name: str) -> Float[Array, " k"]:
     return weights
 
 
-def draw(sketch: Sketch, key: PRNGKeyArray, A: Matrix, X: Array) -> Draw:
+def draw(sketch: Sketch, key: PRNGKeyArray, A: Matrix, X: Any) -> Draw:
     """One checked sample: indices, or a matrix of A's dtype and unit scale."""
     S = jnp.asarray(sketch.sample(key, A, X))
     if S.ndim == 1 and S.size and jnp.issubdtype(S.dtype, jnp.integer):
