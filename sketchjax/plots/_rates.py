@@ -1,4 +1,4 @@
-"""Figures for rate studies. They need matplotlib, which the `plot` extra installs."""
+"""A rate study and a sweep, drawn."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +10,6 @@ from sketchjax.rates import Study, Sweep
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-__all__ = ["rate_study", "rate_sweep"]
 
 
 def rate_study(study: Study, ax: "Axes | None" = None) -> "Figure":
