@@ -21,7 +21,7 @@ from sketchjax._figures import pyplot, save
 from sketchjax._linalg import default_rtol
 
 OURS = "sketchjax", "sketchjax under jit", "sketchjax, sparse input"
-NEWTON_SECONDS = 6
+PATIENCE = 1.5  # seconds; a slower peer's start-up is negligible, so one call is timed
 
 
 class Case(NamedTuple):
@@ -94,7 +94,7 @@ def solvers(A: np.ndarray, case: Case) -> dict[str, Callable[[], Any]]:
 
 
 def newton_schulz(A: np.ndarray, reference: np.ndarray, seconds: float) -> common.Row:
-    """The faster, scaled form, for as long as its budget lasts."""
+    """The faster, scaled form, stopped after `seconds`."""
     points = list(curve(jax.random.key(0), A, sj.NewtonSchulz(), jnp.asarray(reference), seconds))
     rough = next((point["seconds"] for point in points if point["residual"] <= 1e-2), math.inf)
     return {
@@ -105,23 +105,36 @@ def newton_schulz(A: np.ndarray, reference: np.ndarray, seconds: float) -> commo
 
 
 def run_case(name: str, A: np.ndarray, rate: float, quick: bool) -> list[common.Row]:
-    U, s, Vh = np.linalg.svd(A.astype(float), full_matrices=False, hermitian=CASES[name].hermitian)
-    kept = s > default_rtol(A) * s[..., :1]
-    reference = (Vh.mT * (kept / np.where(kept, s, 1))[..., None, :]) @ U.mT
-    shared = {"matrix": name, "dtype": str(A.dtype)}
-    floor = 2 * A.shape[-2] * A.shape[-1] * kept.sum() / rate
+    case, budget = CASES[name], 0.1 if quick else 2 if A.size > 1e6 else 0.5
+    functions = solvers(A, case)
+    found = {
+        solver: measure(function, budget, math.inf if solver in OURS else PATIENCE)
+        for solver, function in functions.items()
+    }
+    fastest = min(
+        (row["seconds"], solver) for solver, (_, row) in found.items() if "pinv" in solver
+    )[1]
+    if (row := found[fastest][1])[
+        "first call"
+    ] >= PATIENCE:  # the peer that counts gets a warm call
+        row["seconds"] = min(row["seconds"], measure(functions[fastest], 0, 0)[1]["seconds"])
+    reference = found["numpy.linalg.pinv"][0]
+    if A.dtype != float:
+        reference = np.linalg.pinv(A.astype(float), rtol=default_rtol(A), hermitian=case.hermitian)
+    rank = round(np.sum(reference.mT * A))  # the trace of AA⁺
+    shared = {
+        "matrix": name,
+        "dtype": str(A.dtype),
+        "floor": 2 * A.shape[-2] * A.shape[-1] * rank / rate,
+    }
     rows = []
-    for solver, function in solvers(A, CASES[name]).items():
-        X, row = measure(function, 0.1 if quick else 3 if solver in OURS and A.size > 1e6 else 1)
+    for solver, (X, row) in found.items():
         error = np.linalg.norm(np.asarray(X) - reference) / np.linalg.norm(reference)
         memory = (A.nbytes + row["peak MB"] * 2**20) / (2 * A.nbytes)  # over input + output
-        rows.append(
-            shared
-            | {"solver": solver, **row, "error": error, "floor": floor, "memory ratio": memory}
-        )
+        rows.append(shared | {"solver": solver, **row, "error": error, "memory ratio": memory})
     if A.ndim == 2 and A.dtype == float:
-        row = newton_schulz(A, reference.astype(A.dtype), 0.2 if quick else NEWTON_SECONDS)
-        rows.append(shared | {"solver": "Newton-Schulz", **row, "floor": floor})
+        row = newton_schulz(A, reference, 3 * found[OURS[0]][1]["seconds"])
+        rows.append(shared | {"solver": "Newton-Schulz", **row})
     return rows
 
 

@@ -1,6 +1,7 @@
 """The time and memory of one call."""
 
 import contextlib
+import ctypes
 import math
 import pathlib
 import re
@@ -9,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from experiments import common
 
@@ -22,18 +22,30 @@ def resident(field: str) -> float:
     return math.nan
 
 
-def measure(function: Callable[[], Any], seconds: float) -> tuple[Any, common.Row]:
-    """The result, with the first and best times and the megabytes that a warm call adds (Linux)."""
+def _settle() -> None:
+    """Let BLAS threads stop spinning, and hand freed memory back so that its reuse is counted."""
+    time.sleep(0.2)
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+        pathlib.Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+
+
+def measure(
+    function: Callable[[], Any], seconds: float, patience: float = math.inf
+) -> tuple[Any, common.Row]:
+    """The result, with the first and best times and the megabytes that a call adds (Linux).
+
+    Warm calls go on for `seconds`, unless the first call took longer than `patience`.
+    """
     jax.clear_caches()
-    time.sleep(0.3)  # lets the last solver's BLAS threads stop spinning
-    times, peak = [], math.nan
-    while len(times) < 2 or (sum(times[1:]) < seconds and len(times) < 200):
+    times: list[float] = []
+    while not times or (times[0] < patience and sum(times[1:]) <= seconds and len(times) < 200):
         X = None
-        with contextlib.suppress(OSError):
-            pathlib.Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+        if len(times) < 2:
+            _settle()
         before, start = resident("VmRSS"), time.perf_counter()
         X = jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
-        if len(times) > 1:
-            peak = np.fmax(peak, resident("VmHWM") - before)
-    return X, {"seconds": min(times[1:]), "first call": times[0], "peak MB": peak}
+        if len(times) <= 2:
+            peak = resident("VmHWM") - before
+    return X, {"seconds": min(times), "first call": times[0], "peak MB": peak}

@@ -84,7 +84,7 @@ def test_float32_of_any_scale(c, rank):
 @pytest.mark.parametrize("c", [1e-20, 1e20])
 def test_float32_of_any_scale_in_the_drivers_and_steps(c):
     A, expected = (c * SMALL).astype(np.float32), svd_pinv(SMALL)[0] / c
-    step = sj.satax_step(KEY, np.zeros((3, 3)), A, sj.sketches.Uniform(3))
+    step = sj.satax_step(KEY, np.zeros_like(A), A, sj.sketches.Uniform(3))
     for X in sj.pinv(A), by_converge(A).value, by_run(A).value, step:
         assert X.dtype == np.float32
         assert distance(X, expected) < 1e-5
@@ -159,7 +159,7 @@ def test_values_worked_out_by_hand(A, expected):
 )
 def test_narrow_types_are_computed_in_at_least_float32(given, returned):
     A = jnp.array([[1, 1], [0, 1]], given)
-    for X in sj.pinv(A), sj.satax_step(KEY, np.zeros((2, 2)), A):
+    for X in sj.pinv(A), sj.satax_step(KEY, np.zeros((2, 2), "float32"), A):
         assert X.dtype == returned
         np.testing.assert_allclose(X, [[1, -1], [0, 1]], atol=1e-6)
 
@@ -216,7 +216,7 @@ TALL = np.ones((4, 3))
         (lambda: sj.satax_step(KEY, TALL, TALL), ValueError, r"X must have shape \(3, 4\)"),
         (lambda: sj.saxas_step(KEY, TALL.T, TALL), ValueError, "square"),
         (lambda: sj.satax_step(KEY, TALL.T, TALL, sj.sketches.Uniform(4)), ValueError, "exceeds"),
-        (lambda: sj.satax_step(KEY, 1j * TALL.T, TALL), TypeError, "complex"),
+        (lambda: by_run(TALL, x0=1j * TALL.T), TypeError, "complex"),
         (lambda: by_run(TALL, x0=TALL), ValueError, "x0 must have shape"),
         (lambda: sj.sketches.Uniform(0), ValueError, "at least 1"),
         (lambda: sj.sketches.Gaussian(2.5), TypeError, "integer"),

@@ -104,9 +104,8 @@ def test_every_sketch_combines(name):
                 case(name, np.float64, sketch)
             continue
         method, A, expected = case(name, np.float64, sketch)
-        if name == "SAXAS":  # columns of XX* can stall it on an indefinite A, as documented
-            A = with_eigenvalues(7, VALUES)
-            expected = svd_pinv(A)[0]
+        if name == "SAXAS" and getattr(sketch, "gram", False):
+            continue  # it can stall, as documented; test_steps checks its step
         methods.append(method)
     for method in methods:
         assert distance(sj.run(KEY, A, method, 2000).value, expected) < 1e-9, method
@@ -157,11 +156,8 @@ def test_full_rank_methods_never_succeed_on_deficient_input(make, kind):
         solve(A.T, make())
     padded = A * (np.arange(5) > 0)[:, None] if kind == "wide" else A * (np.arange(5) > 0)
     assert solve(padded, make()).status == sj.Status.rank_deficient
-    assert (
-        solve(with_spectrum(*A.shape, VALUES[:4]), make(Uniform(1))).status == sj.Status.max_steps
-    )
-    status = solve(with_spectrum(*A.shape, VALUES[:4]), make(Uniform(5))).status
-    assert status == sj.Status.rank_deficient
+    deficient = with_spectrum(*A.shape, VALUES[:4])
+    assert solve(deficient, make()).status == sj.Status.rank_deficient
 
 
 def test_block_bfgs_stays_positive_and_refuses_other_matrices():

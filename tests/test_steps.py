@@ -64,7 +64,10 @@ def test_formulas_and_lemmas(dtype, seed, rank, kind):
     assert distance(H(Y1), Y1) < 1e-13
 
 
-@pytest.mark.parametrize("sketch", [None, Adaptive(2), sj.sketches.WithReplacement(6), Gaussian(2)])
+@pytest.mark.parametrize(
+    "sketch",
+    [None, Adaptive(2), Adaptive(2, gram=True), sj.sketches.WithReplacement(6), Gaussian(2)],
+)
 def test_each_sketch_gives_the_formula_for_the_matrix_it_draws(sketch):
     pairs = zip(
         problems(0, 5, np.float64),
@@ -110,6 +113,13 @@ def test_in_a_users_own_scan_and_vmap_with_one_trace():
     for seed in range(2):
         for result in chain(jax.random.split(jax.random.key(seed), 3)):
             assert distance(result, plus(A)) < 1e-10
+
+
+def test_mixed_types_are_promoted():
+    (A, X), _ = problems(0, 4, np.float64)
+    found = sj.satax_step(KEY, 1j * X, A.astype("float32"))
+    assert found.dtype == np.complex128
+    assert distance(found, sj.satax_step(KEY, 1j * X, A + 0j)) < 1e-6
 
 
 def test_a_coordinate_sketch_is_a_gather():

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
@@ -11,20 +12,21 @@ from sketchjax._methods.base import as_iterate
 from sketchjax._methods.families import SketchAndProject, as_sketch
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.saxas import SAXAS
-from sketchjax._operands import Matrix, View, as_matrix, compiler_placed, safe_scale
+from sketchjax._operands import Matrix, View, as_array, as_matrix, compiler_placed, safe_scale
 from sketchjax._status import Status
 from sketchjax.sketches import Sketch
 
 
+@eqx.filter_jit
 @precise
 def _step(method: SketchAndProject, key: PRNGKeyArray, X: Array, A: Matrix) -> Array:
+    if isinstance(A, jax.Array):  # promoting keeps X's dtype, as a scan needs, unless A is wider
+        A = A.astype(jnp.result_type(X, A))
+    X = as_iterate(X, A, "X")
     admitted = method._admit(View(A, safe_scale(A)[0])) == Status.success
     if not X.size:
         return X
     return method.step(key, X, A) * jnp.where(admitted, 1, jnp.nan).astype(X.dtype)
-
-
-_jitted_step = eqx.filter_jit(_step)
 
 
 @compiler_placed
@@ -40,7 +42,7 @@ def satax_step(
         sketch: The distribution of S; `Uniform(⌈√n⌉)` by default.
 
     Returns:
-        The next iterate, in A's dtype.
+        The next iterate.
 
     Examples:
         >>> A = jnp.array([[1.0, 0.0], [0.0, 2.0], [0.0, 0.0]])
@@ -48,8 +50,7 @@ def satax_step(
         >>> bool(jnp.allclose(X, jnp.array([[1, 0, 0], [0, 0.5, 0]])))
         True
     """
-    A = as_matrix(A)
-    return _jitted_step(SATAX(as_sketch(sketch)), key, as_iterate(X, A, "X"), A)
+    return _step(SATAX(as_sketch(sketch)), key, as_array(X, "X", warn=False), as_matrix(A))
 
 
 @compiler_placed
@@ -65,7 +66,6 @@ def saxas_step(
         sketch: The distribution of S; `Uniform(⌈√n⌉)` by default.
 
     Returns:
-        The next iterate, in A's dtype.
+        The next iterate.
     """
-    A = as_matrix(A)
-    return _jitted_step(SAXAS(as_sketch(sketch)), key, as_iterate(X, A, "X"), A)
+    return _step(SAXAS(as_sketch(sketch)), key, as_array(X, "X", warn=False), as_matrix(A))

@@ -104,7 +104,7 @@ class Preconditioner(eqx.Module):
         if (matrix.shape, matrix.dtype) != (self._shape, dtype):
             raise ValueError(
                 f"This preconditioner follows matrices of {dtype}{list(self._shape)}, got "
-                f"{matrix.dtype}{list(matrix.shape)}. Cast the matrix, or make a new preconditioner."
+                f"{matrix.dtype}{list(matrix.shape)}. Cast it, or make a new preconditioner."
             )
         return _updated(self, matrix)
 

@@ -84,7 +84,7 @@ class Adaptive(Sized):
     Attributes:
         size: τ.
         gram: Take the columns from XX* instead, which tends to (A*A)⁺. It all but ignores
-            directions where X is small, and so can stall SAXAS on an indefinite A.
+            directions where X is small, and so can stall SAXAS.
     """
 
     gram: bool = eqx.field(static=True, default=False, kw_only=True)
