@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import scipy.special
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from sketchjax._linalg import is_traced, precise
 
