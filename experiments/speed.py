@@ -114,9 +114,8 @@ def run_case(name: str, A: np.ndarray, rate: float, quick: bool) -> list[common.
     fastest = min(
         (row["seconds"], solver) for solver, (_, row) in found.items() if "pinv" in solver
     )[1]
-    if (row := found[fastest][1])[
-        "first call"
-    ] >= PATIENCE:  # the peer that counts gets a warm call
+    row = found[fastest][1]
+    if row["first call"] >= PATIENCE:  # the peer that counts gets a warm call
         row["seconds"] = min(row["seconds"], measure(functions[fastest], 0, 0)[1]["seconds"])
     reference = found["numpy.linalg.pinv"][0]
     if A.dtype != float:

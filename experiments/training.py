@@ -19,7 +19,8 @@ from sketchjax import optim
 from sketchjax._figures import pyplot, save
 
 Curve = np.ndarray  # rows of (seconds, score)
-_VARIANTS = "SAXAS", "block BFGS, low rank"  # these get a third of the time to reach a target
+# Once the default has reached a target, Adam gets this many times as long, and the rest that.
+_LEAD, _SHORT_LEAD = 11, 3
 RATES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 
 
@@ -113,17 +114,19 @@ def main(arguments: list[str] | None = None) -> None:
         seconds = task.seconds / (40 if options.quick else 1)
         seeds = 1 if options.quick or name == "million" else 5
         figure, ax = pyplot().subplots(figsize=(5.2, 3.6), layout="constrained")
-        rows = []
-        for i, (label, run) in enumerate(
-            tqdm(contenders(name, task, seconds).items(), name, disable=None)
-        ):
-            budget = seconds / 3 if task.target and label in _VARIANTS else seconds
+        rows, runs = [], contenders(name, task, seconds)
+        for i, (label, run) in enumerate(tqdm(runs.items(), name, disable=None)):
+            ours = rows[0].get("median seconds to target", math.inf) if rows else math.inf
+            budget = seconds
+            if ours < math.inf:
+                budget = ours * (_LEAD if label.startswith("Adam") else _SHORT_LEAD)
             curves = [run(seed, budget) for seed in range(seeds)]
             for curve, shown in zip(curves, [label] + [None] * (seeds - 1), strict=True):
                 ax.loglog(*curve.T, color=f"C{i}", lw=1, label=shown)
             times, scores = np.array([standing(task, curve) for curve in curves]).T
             row = {
                 "optimiser": label,
+                "seconds allowed": budget,
                 "median score": np.median(scores),
                 "worst score": scores.max(),
             }

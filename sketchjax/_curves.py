@@ -22,6 +22,7 @@ from sketchjax._status import Status
 Point = dict[str, Any]
 _PROBES = 32
 _GROWTH = 1.15  # of the step count between two points
+_BRIEF = 2**22  # entries; below it, a first step's one-off costs would show, so it is rehearsed
 MEASURES = {
     "residual": r"$\|AXA - A\| \,/\, \|A\|$",
     "residual_to_initial": "residual / initial residual",
@@ -90,6 +91,9 @@ def curve(
     if not problem.admitted:
         raise ValueError(Status(int(problem.status)).message)
     state = jax.tree.map(jnp.array, problem.method.init(problem.A, problem.x0))
+    if reference.size < _BRIEF:
+        spare = jax.tree.map(jnp.array, state)
+        jax.block_until_ready(_advance((key, problem, jnp.int32(0), jnp.int32(1)), spare))
     steps, stop, elapsed, flops, initial = 0, 0, 0.0, 0.0, None
     while True:
         fixed = key, problem, jnp.int32(steps), jnp.int32(stop)
@@ -117,7 +121,7 @@ def draw(
 ) -> Any:
     """A panel for each (x, y) pair of columns: a line for each method, and the marked times."""
     figure, axes = pyplot().subplots(
-        1, len(panels), figsize=(4 * len(panels), 3.7), layout="constrained", squeeze=False
+        1, len(panels), figsize=(3.6 * len(panels), 3.8), layout="constrained", squeeze=False
     )
     for ax, (x, y) in zip(axes[0], panels, strict=True):
         for name in dict.fromkeys(point["method"] for point in points):
@@ -131,6 +135,8 @@ def draw(
         ax.set(xscale="log", yscale="log", xlabel=x, ylabel=MEASURES[y])
         firsts = [p[y] for p in points if p["step"] <= 1 and math.isfinite(p[y])]
         ax.set_ylim(top=min(ax.get_ylim()[1], 100 * max([1.0, *firsts])))
-    axes[0, 0].legend(frameon=False, fontsize="small")
+    handles, labels = axes[0, 0].get_legend_handles_labels()
+    columns = min(len(labels), 2 * len(panels))
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
     figure.suptitle(title)
     return figure

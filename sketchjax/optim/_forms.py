@@ -28,14 +28,12 @@ def definite_basis(S: Block, Y: Block) -> tuple[Float[Array, "k k"], Float[Array
     """
     S, Y = lax.stop_gradient((S, Y))
     H = S.T @ Y
-    scale = safe_divide(
-        1, jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(H)), eps(H) * norm(S, 0) * norm(Y, 0)))
-    )
+    noise = eps(H) * norm(S, 0) * norm(Y, 0)
+    scale = safe_divide(1, jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(H)), noise)))
     values, vectors = jnp.linalg.eigh(finite_part(scale[:, None] * H * scale[None, :]))
     values = jnp.where(jnp.abs(values) > 100 * eps(H) * jnp.abs(values).max(), values, 0)
-    return scale[:, None] * vectors * safe_divide(1, jnp.sqrt(jnp.abs(values)))[None, :], jnp.sign(
-        values
-    )
+    T = scale[:, None] * vectors * safe_divide(1, jnp.sqrt(jnp.abs(values)))[None, :]
+    return T, jnp.sign(values)
 
 
 def _unit_columns(M: Block) -> Block:
@@ -141,17 +139,14 @@ class LowRank(Form):
     ) -> _Subspace:
         # Columns that the curvature has wiped out, and the weakest one, start again at random.
         fresh = ~state.Y.any(axis=0) | (jnp.arange(len(state.H)) == max(len(state.H) - 1, 1))
-        carried = jnp.where(
-            fresh[None, :], probes(seed_of(key), state.Y.shape, state.Y.dtype), state.Y
-        )
+        random = probes(seed_of(key), state.Y.shape, state.Y.dtype)
+        carried = jnp.where(fresh[None, :], random, state.Y)
         S = range_basis(_unit_columns(carried), jnp.zeros_like(damping))[0]
         Y = times(S)
         values, vectors = jnp.linalg.eigh(finite_part(lax.stop_gradient(S.T @ Y)))
         order = jnp.argsort(-jnp.abs(values))
-        S, Y = (
-            S @ vectors[:, order],
-            Y @ (vectors * jnp.where(values < 0, -1, 1)[None, :])[:, order],
-        )
+        S = S @ vectors[:, order]
+        Y = Y @ (vectors * jnp.where(values < 0, -1, 1)[None, :])[:, order]
         return _Subspace(S, Y, S.T @ Y)
 
     def _apply(self, state: _Subspace, v: Array, damping: Array, rule: Rule) -> Array:
@@ -165,6 +160,5 @@ class LowRank(Form):
             return rest * (v - U @ seen) + U @ (T.T @ (H @ (T @ seen)))
         inside = jnp.linalg.solve(H, v @ S)
         outside = rest * (v - state.Y @ inside - damping * (S @ inside))
-        return outside + S @ (
-            inside - jnp.linalg.solve(H, outside @ state.Y + damping * (outside @ S))
-        )
+        overlap = jnp.linalg.solve(H, outside @ state.Y + damping * (outside @ S))
+        return outside + S @ (inside - overlap)

@@ -166,13 +166,8 @@ def scale_by_curvature(
             lambda: holder._refreshed(sketch_key, inverse, times, strength, rule),
             lambda: inverse,
         )
-        B = jnp.stack(
-            [
-                _unit(v)
-                for v in (holder._apply(inverse, _unit(g), strength, rule), state.previous, g)
-            ],
-            axis=1,
-        )
+        newton = holder._apply(inverse, _unit(g), strength, rule)
+        B = jnp.stack([_unit(v) for v in (newton, state.previous, g)], axis=1)
         CB = times(B)
         step, bend = _best_step(B, CB, g, strength)
         if damping is None:
@@ -182,22 +177,18 @@ def scale_by_curvature(
             length, factor = judge(
                 lambda t: loss(eqx.combine(as_params(here - t * direction), whole)), slope, bend
             )
-            step, strength = (
-                length * step,
-                jnp.clip(strength * factor, eps(g) * scale, scale / eps(g) ** 2),
-            )
+            step = length * step
+            strength = jnp.clip(strength * factor, eps(g) * scale, scale / eps(g) ** 2)
         after = CurvatureState(
             state.count + 1, state.key, strength, state.status, scale, step, inverse
         )
-        finite = jnp.stack(
-            [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((given, CB, after))]
-        ).all()
+        leaves = jax.tree.leaves((given, CB, after))
+        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
         usable = finite & g.any()
         after = jax.tree.map(lambda new, old: jnp.where(usable, new, old), after, state)
         status = first_failure((~finite & given.any(), Status.nonfinite_input))
-        return eqx.combine(as_updates(jnp.where(usable, step, 0)), updates), after._replace(
-            status=status
-        )
+        updates = eqx.combine(as_updates(jnp.where(usable, step, 0)), updates)
+        return updates, after._replace(status=status)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
