@@ -19,8 +19,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time goes into compiling small programs, not into running them.
 if not os.environ.get("SKETCHJAX_FULL_COMPILER"):
     jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):  # later versions have dropped the flag
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    if jax.__version_info__ < (0, 11):  # later versions have dropped the first flag
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None

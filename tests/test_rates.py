@@ -129,13 +129,17 @@ def test_a_sketch_that_misses_part_of_the_range():
 
 @pytest.mark.parametrize("smallest", [1e-3, 1e-4])
 def test_a_tiny_gap_keeps_its_digits(smallest):
-    """With the convenient probabilities and τ = 1, the gap is σᵣ⁴/Σσ⁴."""
+    """With the convenient probabilities and τ = 1, the gap is σᵣ⁴/Σσ⁴.
+
+    It is the mean square of one coordinate of unit vectors, and rounding moves that by eps.
+    """
     M, method = with_spectrum(8, 6, [1, 1, 1, smallest]), sj.SATAX(Weighted(1))
     gap = smallest**4 / (3 + smallest**4)
     found = rates.bound(M, method)
-    assert found.gap == pytest.approx(gap, rel=1e-8, abs=0)
-    assert found.steps(1e-3) == pytest.approx(2 * np.log(1e3) / gap, rel=1e-7)
-    assert gap <= rates.exact(M, method).gap <= 2 * gap * (1 + 1e-8)
+    rounding = 2 * np.finfo(float).eps / gap**0.5
+    assert found.gap == pytest.approx(gap, rel=rounding, abs=0)
+    assert found.steps(1e-3) == pytest.approx(2 * np.log(1e3) / gap, rel=rounding)
+    assert gap <= rates.exact(M, method).gap <= 2 * gap * (1 + rounding)
 
 
 def test_the_condition_for_saxas():

@@ -15,6 +15,7 @@ FOLDER = os.environ.get("SKETCHJAX_DATA")
 FILES = sorted(path.name for path in pathlib.Path(FOLDER).glob("*.*.*")) if FOLDER else []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES or ["any"])
 def test_accuracy(data, name):
     """One SVD serves both: rounding A to float32 moves A⁺ by about a hundredth of the bound."""

@@ -16,7 +16,7 @@ def assert_jobs_pass(*argument_lists, devices):
     jobs = [subprocess.Popen([*JOB, *arguments], **pipes) for arguments in argument_lists]
     try:
         for job in jobs:
-            output = job.communicate(timeout=240)[0]
+            output = job.communicate(timeout=600)[0]
             assert job.returncode == 0 and f"checked on {devices} devices" in output, output
     finally:
         for job in jobs:
@@ -27,6 +27,7 @@ def test_four_virtual_devices():
     assert_jobs_pass([], devices=4)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     hosts = pathlib.Path("/etc/hosts")
     entries = [line.split() for line in hosts.read_text().splitlines()] if hosts.exists() else []

@@ -79,9 +79,8 @@ def rough_size(A: Matrix) -> Float[Array, ""]:
     elif isinstance(A, Operator):
         sample = jnp.zeros(0, A.dtype)
     else:
-        sample = A[
-            len(A) // 2 : len(A) // 2 + 1
-        ]  # one row, since a sharded A would send each one taken
+        middle = len(A) // 2
+        sample = A[middle : middle + 1]  # one row, since a sharded A would send each one taken
     return jnp.max(jnp.abs(lax.stop_gradient(sample)), initial=0)
 
 

@@ -210,9 +210,8 @@ def _acceleration(outcomes: Outcomes) -> tuple[Array, Array]:
     second = outcomes.outer(lambda pair: root @ flat.basis(pair), lambda W: adjoint(W) @ W)
     mu, nu = jnp.vdot(slowest, Z @ slowest).real, jnp.linalg.eigvalsh(jnp.nan_to_num(second))[-1]
     usable = (outcomes.model.setting.status == Status.success) & jnp.isfinite(root).all()
-    return jnp.where(usable, jnp.minimum(mu, 1), jnp.nan), jnp.where(
-        usable, jnp.maximum(nu, 1), jnp.nan
-    )
+    mu, nu = jnp.minimum(mu, 1), jnp.maximum(nu, 1)
+    return jnp.where(usable, mu, jnp.nan), jnp.where(usable, nu, jnp.nan)
 
 
 def acceleration(
