@@ -31,13 +31,13 @@ class Figure(NamedTuple):
 
 FIGURES = {
     "lp_fit2d": Figure(2),
-    "lp_ken_07": Figure(10, hybrid=True),
-    "primagaz": Figure(10),
-    "Maragal_3": Figure(3, hybrid=True),
+    "lp_ken_07": Figure(30, hybrid=True),
+    "primagaz": Figure(30),
+    "Maragal_3": Figure(6, hybrid=True),
     "a9a": Figure(2, symmetric=True),
     "mushrooms": Figure(2, symmetric=True),
-    "gaussian": Figure(20),
-    "symmetric_gaussian": Figure(30, symmetric=True),
+    "gaussian": Figure(45),
+    "symmetric_gaussian": Figure(130, symmetric=True),
     "Maragal_6": Figure(600),
     "gisette_scale": Figure(120, symmetric=True),
     "rcv1": Figure(4000, symmetric=True),
