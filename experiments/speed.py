@@ -168,6 +168,8 @@ def plot(table: list[common.Row], path: pathlib.Path) -> None:
         ax.bar_label(bars, fmt="%.1f", fontsize=7, padding=2)
     ax.axvline(1, color="black", lw=1)
     ax.set(xscale="log", xlabel=f"speed-up over the fastest SVD or eigh, {table[0]['dtype']}")
+    ax.set_xticks([1, 2, 5, 10, 20], ["1×", "2×", "5×", "10×", "20×"])
+    ax.margins(x=0.08, y=0.02)
     ax.set_yticks(y, [row["matrix"] for row in table])
     ax.invert_yaxis()
     ax.legend(frameon=False, loc="lower right")

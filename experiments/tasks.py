@@ -112,7 +112,7 @@ def million(options: argparse.Namespace) -> Task:
     curvature = optim.gauss_newton(
         lambda p: (apply(p, x) - jnp.sin(8 * x) * jnp.exp(x)) * (2 / len(x)) ** 0.5
     )
-    return Task(start, lambda _: curvature, curvature.loss, 8)
+    return Task(start, lambda _: curvature, curvature.loss, 40)
 
 
 TASKS = {task.__name__: task for task in (logistic, least_squares, smooth_fit, minibatch, million)}

@@ -21,7 +21,7 @@ from sketchjax._figures import pyplot, save
 Curve = np.ndarray  # rows of (seconds, score)
 # Once the default has reached a target, Adam gets this many times as long, and the rest that.
 _LEAD, _SHORT_LEAD = 11, 3
-RATES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+RATES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
 
 
 def runner(task: Task, optimizer: Any, lbfgs: bool = False) -> Callable[[int, float], Curve]:
@@ -93,7 +93,7 @@ def contenders(name: str, task: Task, seconds: float) -> dict[str, Callable[[int
             "SAXAS": runner(task, optim.sketched_newton(rule="saxas")),
             "block BFGS, low rank": runner(task, optim.sketched_newton(form=optim.LowRank())),
         }
-    rates = RATES[:3] if name == "million" else RATES
+    rates = RATES[:4] if name == "million" else RATES
     return (
         ours
         | swept("Adam", optax.adam, rates)
