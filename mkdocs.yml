@@ -9,6 +9,7 @@ nav:
   - Sparse, matrix-free and sharded: large.md
   - Rate studies: rates.md
   - Derivatives and training: training.md
+  - When the preconditioners pay: training-results.md
   - Command line: cli.md
   - Performance: performance.md
   - The maths: maths.md

@@ -93,7 +93,7 @@ def contenders(name: str, task: Task, seconds: float) -> dict[str, Callable[[int
             "SAXAS": runner(task, optim.sketched_newton(rule="saxas")),
             "block BFGS, low rank": runner(task, optim.sketched_newton(form=optim.LowRank())),
         }
-    rates = RATES[:4] if name == "million" else RATES
+    rates = RATES[:3] if name == "million" else RATES  # higher ones diverge on some seeds
     return (
         ours
         | swept("Adam", optax.adam, rates)
