@@ -18,6 +18,8 @@ nav:
   - Architecture: architecture.md
   - API reference: api.md
 markdown_extensions:
+  - pymdownx.betterem:
+      smart_enable: all  # the star of an adjoint, as in A*AS, is not emphasis
   - pymdownx.superfences
   - tables
 plugins:
