@@ -71,16 +71,21 @@ def _mlp(*sizes: int) -> tuple[Callable[[PRNGKeyArray], PyTree], Callable[[PyTre
     return lambda key: build(key)[0], lambda params, x: jax.vmap(eqx.combine(params, static))(x)
 
 
-def smooth_fit(options: argparse.Namespace) -> Task:
-    """The mean squared error of a 673-parameter tanh network on sin(8x)·eˣ at 256 points."""
-    x = jnp.linspace(-1, 1, 256)[:, None]
-    start, apply = _mlp(1, 1, 24, 2)
+def _curve_fit(points: int, width: int, seconds: float) -> Task:
+    """The mean squared error of a tanh network with two hidden layers on sin(8x)·eˣ."""
+    x = jnp.linspace(-1, 1, points)[:, None]
+    start, apply = _mlp(1, 1, width, 2)
 
     def residuals(params: PyTree) -> Array:
         return (apply(params, x) - jnp.sin(8 * x) * jnp.exp(x)) * (2 / len(x)) ** 0.5
 
     curvature = optim.gauss_newton(residuals)
-    return Task(start, lambda _: curvature, curvature.loss, 3)
+    return Task(start, lambda _: curvature, curvature.loss, seconds)
+
+
+def smooth_fit(options: argparse.Namespace) -> Task:
+    """A network of 673 parameters on a smooth function."""
+    return _curve_fit(points=256, width=24, seconds=3)
 
 
 def minibatch(options: argparse.Namespace) -> Task:
@@ -106,13 +111,8 @@ def minibatch(options: argparse.Namespace) -> Task:
 
 
 def million(options: argparse.Namespace) -> Task:
-    """A network of 1,004,001 parameters on the same smooth function, at 64 points."""
-    x = jnp.linspace(-1, 1, 64)[:, None]
-    start, apply = _mlp(1, 1, 100 if options.quick else 1000, 2)
-    curvature = optim.gauss_newton(
-        lambda p: (apply(p, x) - jnp.sin(8 * x) * jnp.exp(x)) * (2 / len(x)) ** 0.5
-    )
-    return Task(start, lambda _: curvature, curvature.loss, 40)
+    """A network of 1,004,001 parameters on the same smooth function."""
+    return _curve_fit(points=64, width=100 if options.quick else 1000, seconds=40)
 
 
 TASKS = {task.__name__: task for task in (logistic, least_squares, smooth_fit, minibatch, million)}

@@ -19,8 +19,8 @@ from sketchjax import optim
 from sketchjax._figures import pyplot, save
 
 Curve = np.ndarray  # rows of (seconds, score)
-# Once the default has reached a target, Adam gets this many times as long, and the rest that.
-_LEAD, _SHORT_LEAD = 11, 3
+# Budgets, as multiples of the time that the default took to reach a target.
+_ADAM_BUDGET, _OTHER_BUDGET = 11, 3
 RATES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
 
 
@@ -93,7 +93,7 @@ def contenders(name: str, task: Task, seconds: float) -> dict[str, Callable[[int
             "SAXAS": runner(task, optim.sketched_newton(rule="saxas")),
             "block BFGS, low rank": runner(task, optim.sketched_newton(form=optim.LowRank())),
         }
-    rates = RATES[:3] if name == "million" else RATES  # higher ones diverge on some seeds
+    rates = RATES[:3] if name == "million" else RATES  # higher ones stall on some seeds
     return (
         ours
         | swept("Adam", optax.adam, rates)
@@ -119,7 +119,7 @@ def main(arguments: list[str] | None = None) -> None:
             ours = rows[0].get("median seconds to target", math.inf) if rows else math.inf
             budget = seconds
             if ours < math.inf:
-                budget = ours * (_LEAD if label.startswith("Adam") else _SHORT_LEAD)
+                budget = ours * (_ADAM_BUDGET if label.startswith("Adam") else _OTHER_BUDGET)
             curves = [run(seed, budget) for seed in range(seeds)]
             for curve, shown in zip(curves, [label] + [None] * (seeds - 1), strict=True):
                 ax.loglog(*curve.T, color=f"C{i}", lw=1, label=shown)
