@@ -2,6 +2,7 @@
 
 from sketchjax import optim, plots, rates, sketches
 from sketchjax._drivers import Solution, converge, run, satax_step, saxas_step
+from sketchjax._least_squares import lstsq
 from sketchjax._methods.accelerated import Accelerated
 from sketchjax._methods.base import Method
 from sketchjax._methods.block_bfgs import BlockBFGS
@@ -16,7 +17,7 @@ from sketchjax._methods.satax import SATAX
 from sketchjax._methods.saxas import SAXAS
 from sketchjax._methods.xaats import XAATS
 from sketchjax._operands import operator
-from sketchjax._pseudoinverse import Factorization, Route, factor, lstsq, pinv
+from sketchjax._pseudoinverse import Factorization, Route, factor, pinv
 from sketchjax._status import Status
 
 __version__ = "0.1.0"

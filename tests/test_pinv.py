@@ -4,6 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from reference import (
     H,
     assert_accurate,
@@ -100,9 +103,9 @@ jitted_pinv = jax.jit(sj.pinv)
         ("full rank", "gram"),
         ("rank n - 1", "gram"),
         ("nullity of a block", "gram"),
-        ("graded, high rank", "gram"),
+        ("graded, high rank", "qr"),
         ("graded, full rank", "qr"),
-        ("one under the cut-off", "svd"),
+        ("one under the cut-off", "gram"),
     ],
 )
 def test_route_rank_and_penrose_conditions(name, route):
@@ -126,8 +129,9 @@ def test_a_cutoff_inside_the_spectrum(name, rtol):
     [
         (np.linspace(1, 3, 50), "sketch"),
         (np.logspace(0, -9, N), "lu"),
-        (np.linspace(1, 3, N - 1), "gram"),
-        (np.logspace(0, -9, N - 1), "svd"),
+        (np.linspace(1, 3, N - 1), "lu"),
+        (np.logspace(0, -9, N - 1), "lu"),
+        (np.logspace(0, -9, N - 100), "svd"),
     ],
 )
 def test_square_indefinite(values, route, hermitian):
@@ -196,3 +200,109 @@ def test_vmap_keeps_the_branches():
     """A batched `cond` would become a `select`, and run the SVD for every member."""
     jaxpr = jax.make_jaxpr(jax.vmap(sj.pinv))(jnp.zeros((3, M, N)))
     assert f"[3,{N},{N}]" not in str(jaxpr)
+
+
+@st.composite
+def spectra(draw, dtype, shape):
+    """Spectra at the edges of the routes. No value lies within 6% of the default cut-off."""
+    n, eps = min(shape), np.finfo(dtype).eps
+    cutoff = 4 * np.sqrt(sum(shape)) * eps
+    kind = draw(st.sampled_from(["no gap", "few under", "at a limit"]))
+    if kind == "no gap":
+        rank, position = draw(st.integers(5, n - 1)), np.arange(1.0, n + 1)
+        shape = draw(st.sampled_from([np.log, np.sqrt, np.asarray]))
+        values = cutoff ** ((shape(position) - shape(1)) / (shape(rank + 0.5) - shape(1)))
+    elif kind == "few under":
+        under, depth = draw(st.integers(1, 50)), draw(st.sampled_from([0.9, 0.3, 1e-2, 0]))
+        least = draw(st.sampled_from([1.1 * cutoff, 10 * cutoff, 1e-2, 0.5]))
+        values = np.r_[
+            np.geomspace(1, least, n - under), depth * cutoff * np.linspace(1, 0.5, under)
+        ]
+    else:  # where Gram matrices, their second pass and substitution give out
+        limit = draw(st.sampled_from([30, 300, 3e3, 3e4, eps**-0.4, eps**-0.5, 0.3 / cutoff]))
+        rank = draw(st.sampled_from([n // 4, n // 2, n - 3, n]))
+        ramp = draw(st.sampled_from([np.geomspace, np.linspace]))
+        values = ramp(1, 1 / (limit * draw(st.floats(0.5, 2))), rank)
+    return np.where(
+        values > cutoff, np.maximum(values, 1.06 * cutoff), np.minimum(values, 0.94 * cutoff)
+    )
+
+
+@pytest.mark.parametrize(
+    ("dtype", "shape"),
+    [(np.float32, (M, N)), (np.float32, (N, N)), (np.float64, (M, N)), (np.complex64, (N, M))],
+)
+@settings(max_examples=40)
+@given(data=st.data())
+def test_the_promise_on_spectra_at_the_edges_of_the_routes(dtype, shape, data):
+    values = data.draw(spectra(dtype, shape))
+    A = with_spectrum(*shape, values, dtype, seed=data.draw(st.integers(0, 99)))
+    expected, rank, condition = svd_pinv(A)
+    assert sj.factor(A).rank == rank
+    for X in sj.pinv(A), jitted_pinv(A):
+        assert distance(X, expected) <= 100 * max(condition, 10) * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("shape", [(M, N), (N, N)])
+@pytest.mark.parametrize("side", [0.97, 1.03])
+def test_a_value_beside_the_cutoff_when_the_largest_is_hard_to_estimate(shape, side):
+    A = with_spectrum(*shape, np.r_[np.linspace(1, 0.5, N - 1), side * 1e-3])
+    assert sj.factor(A, 1e-3).rank == N - (side < 1)
+    assert_accurate(sj.pinv(A, 1e-3), A, 1e-3)
+
+
+def test_a_floor_of_noise_under_the_cutoff_takes_the_sketch_route():
+    A = with_spectrum(M, N, np.r_[np.linspace(1, 0.1, 8), np.linspace(1e-4, 5e-5, N - 8)])
+    F = sj.factor(A, 1e-3)
+    assert (F.route, F.rank) == (sj.Route.sketch, 8)
+    assert_accurate(F.dense(), A, 1e-3)
+
+
+def test_a_direct_call_compiles_nothing():
+    events = []
+
+    def listen(event, duration_secs, **_):
+        events.append(event)
+
+    matrices = [build(name, np.float32)[:-1] for name in ("low rank", "rank n - 1", "no gap")]
+    matrices += [scipy.sparse.random_array((M, N), density=d, rng=0) for d in (0.01, 0.02)]
+    matrices += [gaussian(0, (6, 7)), gaussian(0, (N, N))]
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        for A in matrices:
+            sj.pinv(A), sj.factor(A), sj.lstsq(A, np.ones(A.shape[0], A.dtype))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in events if "compile" in event]
+
+
+@pytest.mark.parametrize("shape", [(M, N), (N, N)])
+def test_only_a_cpu_program_uses_float64_and_none_calls_back(shape):
+    with jax.enable_x64(False):
+        traced = jitted_pinv.trace(jax.ShapeDtypeStruct(shape, np.float32))
+        programs = {p: traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda")}
+    assert "f64" in programs["cpu"] and "f64" not in programs["cuda"]
+    assert not any("callback" in text for text in programs.values())
+
+
+@pytest.mark.parametrize("name", [*SPECTRA, *STRUCTURES])
+@pytest.mark.parametrize("rows", [M, N])
+def test_the_routes_without_float64_as_on_an_accelerator(name, rows):
+    from sketchjax._kernels import host
+    from sketchjax._pseudoinverse.inverse import Filter
+    from sketchjax._pseudoinverse.solve import Form, Options, solve
+
+    A = build(name, np.float32)[:rows]
+    cut = Filter(np.float32(4 * np.sqrt(rows + N) * 2.0**-23), np.float32(0))
+    with np.errstate(all="ignore"):
+        result = solve(host, A, cut, np.uint32(0), None, Options(Form.dense), widen=False)
+    assert_accurate(result.value[0], A)
+
+
+def test_float64_inside_a_float32_program_survives_transformations():
+    batch = np.stack([build(name, np.float32) for name in ("graded, high rank", "low rank")])
+    with jax.enable_x64(False):
+        found = jax.vmap(jax.jit(jax.checkpoint(sj.pinv)))(batch)
+    assert found.dtype == np.float32
+    for X, A in zip(found, batch, strict=True):
+        assert_accurate(X, A)

@@ -41,7 +41,7 @@ def describe(A: Matrix, result: Result) -> None:
     print(f"rank       {result.rank}")
     print(f"route      {sj.Route(int(result.route)).name}")
     print("Penrose residuals (relative, on 32 random vectors)")
-    for name, value in zip(_CONDITIONS, _residuals(result.value, A, result.scale), strict=True):
+    for name, value in zip(_CONDITIONS, _residuals(result.value[0], A, result.scale), strict=True):
         print(f"  {name:<12}{value:.1e}")
 
 
@@ -63,7 +63,7 @@ def execute(options: argparse.Namespace) -> None:
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     require_success(result.status)
-    X = np.asarray(result.value)
+    X = np.asarray(result.value[0])
     require_success(sj.Status.success if np.isfinite(X).all() else sj.Status.diverged)
     describe(A, result)
     print(f"time       {elapsed:.2f} s, of which {sum(compiling):.2f} s compiling")

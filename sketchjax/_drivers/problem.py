@@ -1,6 +1,5 @@
 """What both drivers do before the first step and after the last."""
 
-import numbers
 from typing import Any
 
 import equinox as eqx
@@ -37,15 +36,6 @@ def as_inputs(A: Any, method: Any, x0: Any) -> tuple[Matrix, Method, Array | Non
     A, method = as_matrix(A), as_method(method)
     require_memory(method._goal.shape(A), A.dtype, "The iterate")
     return A, method, None if x0 is None else as_iterate(x0, A, "x0", method._goal)
-
-
-def step_count(steps: Any, name: str) -> int:
-    """A number of steps that is known before tracing."""
-    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral):
-        raise TypeError(f"{name} must be a Python integer (static under jit), got {steps!r}.")
-    if steps < 0:
-        raise ValueError(f"{name} must not be negative, got {steps}.")
-    return int(steps)
 
 
 class Problem(eqx.Module):

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from sketchjax._arguments import step_count
 from sketchjax._drivers import compact
-from sketchjax._drivers.problem import Problem, Solution, as_inputs, step_count
+from sketchjax._drivers.problem import Problem, Solution, as_inputs
 from sketchjax._linalg import precise
 from sketchjax._methods.base import Method
 from sketchjax._operands import Matrix, compiler_placed

@@ -50,7 +50,7 @@ def satax_step(
         >>> bool(jnp.allclose(X, jnp.array([[1, 0, 0], [0, 0.5, 0]])))
         True
     """
-    return _step(SATAX(as_sketch(sketch)), key, as_array(X, "X", warn=False), as_matrix(A))
+    return _step(SATAX(as_sketch(sketch)), key, as_array(X, "X"), as_matrix(A))
 
 
 @compiler_placed
@@ -68,4 +68,4 @@ def saxas_step(
     Returns:
         The next iterate.
     """
-    return _step(SAXAS(as_sketch(sketch)), key, as_array(X, "X", warn=False), as_matrix(A))
+    return _step(SAXAS(as_sketch(sketch)), key, as_array(X, "X"), as_matrix(A))

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
+from sketchjax._arguments import step_count
 from sketchjax._derivative import frozen
-from sketchjax._drivers.problem import Problem, Solution, as_inputs, step_count
+from sketchjax._drivers.problem import Problem, Solution, as_inputs
 from sketchjax._linalg import eps, norm, precise, probes, safe_divide, seed_of
 from sketchjax._methods.base import Method
 from sketchjax._operands import Matrix, compiler_placed

@@ -3,7 +3,7 @@
 from sketchjax._linalg.basics import adjoint, eps, is_traced, norm, precise, safe_divide, unit_scale
 from sketchjax._linalg.orthogonal import orthonormalize, range_basis
 from sketchjax._linalg.penrose import penrose_residuals
-from sketchjax._linalg.probes import largest_eigenvalue, probes, seed_of, spectral_norm
+from sketchjax._linalg.probes import largest_eigenvalue, probes, seed_of
 from sketchjax._linalg.svd import default_rtol, svd_factors
 
 __all__ = [
@@ -20,7 +20,6 @@ __all__ = [
     "range_basis",
     "safe_divide",
     "seed_of",
-    "spectral_norm",
     "svd_factors",
     "unit_scale",
 ]

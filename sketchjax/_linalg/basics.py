@@ -34,8 +34,8 @@ def adjoint(M: Any) -> Any:
 
 
 def eps(M: Any) -> float:
-    """The machine epsilon of M's dtype."""
-    return float(jnp.finfo(M.dtype).eps)
+    """The machine epsilon of an array's dtype, or of an operator's products."""
+    return getattr(M, "eps", None) or float(jnp.finfo(M.dtype).eps)
 
 
 def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:

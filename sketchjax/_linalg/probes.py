@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact, PRNGKeyArray, UInt32
 
-from sketchjax._linalg.basics import adjoint, norm, safe_divide
+from sketchjax._linalg.basics import norm, safe_divide
 
 
 def seed_of(key: PRNGKeyArray | None) -> Any:
@@ -51,9 +51,3 @@ def largest_eigenvalue(
         return V, norm(V)
 
     return lax.fori_loop(0, steps, power, (start, norm(start)))[1]
-
-
-def spectral_norm(M: Any, seed: ArrayLike) -> Float[Array, ""]:
-    """A lower estimate of ‖M‖₂, within a factor of 2, for an array or an operator."""
-    start = probes(seed, (M.shape[1], 4), M.dtype)
-    return jnp.sqrt(largest_eigenvalue(lambda V: adjoint(adjoint(M @ V) @ M), start))

@@ -101,7 +101,7 @@ def as_method(method: Any) -> Method:
 
 def as_iterate(X: Any, A: Matrix, name: str, goal: Goal = Method._goal) -> Array:
     """X in A's dtype, with its shape checked."""
-    X = as_array(X, name, warn=False)
+    X = as_array(X, name)
     if X.shape != goal.shape(A):
         raise ValueError(
             f"{name} must have shape {goal.shape(A)} for an A of shape {A.shape}, got {X.shape}."

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree
 
+from sketchjax._arguments import positive_integer
 from sketchjax._linalg import adjoint, norm, safe_divide
 from sketchjax._methods.base import safe_start
 from sketchjax._methods.families import Wrapper
@@ -15,7 +16,6 @@ from sketchjax._methods.newton_schulz import NewtonSchulz
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.xaats import XAATS
 from sketchjax._operands import Matrix, dense
-from sketchjax.sketches._base import positive_integer
 
 
 class HybridState(NamedTuple):

@@ -16,12 +16,18 @@ from sketchjax._operands.access import (
     stored_entries,
 )
 from sketchjax._operands.base import Matrix, Operator, View
-from sketchjax._operands.compress import for_products
-from sketchjax._operands.convert import as_array, as_matrix, require_memory, require_square
+from sketchjax._operands.convert import (
+    as_matrix,
+    as_operand,
+    fits_memory,
+    in_jax,
+    require_memory,
+    require_square,
+)
 from sketchjax._operands.matrix_free import operator
-from sketchjax._operands.products import gram_matrix, mixed_rows
 from sketchjax._operands.sharding import compiler_placed
 from sketchjax._operands.sparse import Sparse
+from sketchjax._operands.values import as_array, as_values
 
 __all__ = [
     "Matrix",
@@ -30,15 +36,16 @@ __all__ = [
     "View",
     "as_array",
     "as_matrix",
+    "as_operand",
+    "as_values",
+    "fits_memory",
+    "in_jax",
     "asymmetry",
     "columns",
     "compiler_placed",
     "dense",
     "finite_part",
-    "for_products",
     "frobenius",
-    "gram_matrix",
-    "mixed_rows",
     "operator",
     "require_memory",
     "require_square",

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
@@ -64,7 +63,7 @@ def finite_part(A: Any) -> Any:
     if isinstance(A, View):
         return View(finite_part(A.base), A.scale, A.transposed, A.conjugated)
     if isinstance(A, Sparse):
-        return eqx.tree_at(lambda M: M.data, A, finite_part(A.data))
+        return A.with_data(finite_part(A.data))
     if isinstance(A, Operator):
         return A  # the arrays inside a function are not its entries
     return jnp.where(jnp.isfinite(A), A, 0)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from sketchjax._linalg import eps
+
 
 class Operator(eqx.Module):
     """A matrix known through its products: `A @ V`, `W @ A`, `A.T` and `A.conj()`."""
@@ -24,6 +26,11 @@ class Operator(eqx.Module):
 
     ndim: ClassVar[int] = 2
     __array_ufunc__: ClassVar[None] = None  # makes NumPy defer to __rmatmul__
+
+    @property
+    def eps(self) -> float:
+        """The precision of its products, which may be lower than that of its dtype."""
+        return float(jnp.finfo(self.dtype).eps)
 
     @abc.abstractmethod
     def product(self, V: Inexact[Array, "_ k"], transposed: bool) -> Inexact[Array, "_ k"]:
@@ -82,6 +89,10 @@ class View(Operator):
     @property
     def dtype(self) -> Any:
         return self.base.dtype
+
+    @property
+    def eps(self) -> float:
+        return eps(self.base)
 
     def finish(self, M: Array) -> Array:
         """Apply the view's conjugation and scale to entries of its base."""

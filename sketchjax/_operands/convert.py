@@ -3,7 +3,6 @@
 import math
 import os
 import sys
-import warnings
 from typing import Any
 
 import jax
@@ -11,76 +10,47 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jsparse
-from jaxtyping import Array, Inexact
+from scipy.sparse.linalg import LinearOperator
 
+from sketchjax._arguments import is_symbolic
 from sketchjax._operands.base import Matrix, Operator
-from sketchjax._operands.matrix_free import from_lineax
-from sketchjax._operands.sparse import from_entries
+from sketchjax._operands.matrix_free import from_lineax, from_scipy, in_dtype
+from sketchjax._operands.sparse import Sparse, from_entries
+from sketchjax._operands.values import as_array, as_values, working_dtype
 
-_USE_FACTORS = (
-    "Use sketchjax.factor(A, max_rank=k) or lstsq(A, b, max_rank=k): they keep k columns."
-)
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_USE_FACTORS = "Use sketchjax.lstsq(A, b), or factor(A, max_rank=k), which keeps k columns."
 
 
-def _warn_precision(name: str, dtype: Any) -> None:
-    level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(
-        f"{name} is {dtype} but JAX's 64-bit mode is off, so its precision was dropped to 32 "
-        'bits. Call jax.config.update("jax_enable_x64", True) first, or cast the data yourself.',
-        stacklevel=level,
-    )
-
-
-def as_array(value: Any, name: str, *, warn: bool = True) -> Inexact[Array, "..."]:
-    """A floating JAX array of at least 32 bits. `warn` reports a loss of precision."""
-    if scipy.sparse.issparse(value):
-        value = value.toarray()
-    if np.ma.is_masked(value):
-        raise TypeError(f"{name} has masked entries. Choose their values with {name}.filled(...).")
-    try:
-        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be a rectangular array of numbers, got {type(value).__name__}: {error}"
-        ) from error
-    if isinstance(value, np.ndarray) and value.dtype.itemsize > array.dtype.itemsize:
-        if value.dtype.kind in "iu":  # narrowing to int32 would wrap large values around
-            return jnp.asarray(value.astype(np.float32))
-        if warn:
-            _warn_precision(name, value.dtype)
-    if jnp.issubdtype(array.dtype, jnp.inexact) and jnp.finfo(array.dtype).bits >= 32:
-        return array.astype(array.dtype) if array.weak_type else array
-    return array.astype(jnp.float64 if array.dtype.itemsize == 8 else jnp.float32)
-
-
-def _from_sparse(A: Any) -> Operator:
-    if A.ndim != 2 or getattr(A, "n_batch", 0) or getattr(A, "n_dense", 0):
+def _from_sparse(A: Any, precisions: tuple[Any, ...]) -> Any:
+    if A.ndim != 2:
         raise ValueError(
-            f"A sparse A needs two sparse axes and no others, got shape {A.shape}. "
-            "Use jax.vmap for a batch."
+            f"A sparse A needs two axes, got shape {A.shape}. Use jax.vmap for a batch."
         )
     if scipy.sparse.issparse(A):
-        A = A.tocoo()
-        data, rows, cols = A.data, A.row, A.col
-    else:
-        A = A.to_bcoo() if isinstance(A, jsparse.BCSR) else A
-        data, (rows, cols) = A.data, A.indices.T
-    shape = (int(A.shape[0]), int(A.shape[1]))
-    values = as_array(data, "A")
-    if not values.size:  # one stored zero spares every kernel the empty case
-        values, rows, cols = jnp.zeros(1, values.dtype), np.zeros(1, int), np.zeros(1, int)
-    return from_entries(values, jnp.asarray(rows), jnp.asarray(cols), shape)
+        if A.format not in ("csr", "csc"):  # duplicates must not add up in a narrow integer type
+            A = A.tocoo()
+            return scipy.sparse.csr_array((as_values(A.data, "A", *precisions), A.coords), A.shape)
+        kind = scipy.sparse.csr_array if A.format == "csr" else scipy.sparse.csc_array
+        return kind((as_values(A.data, "A", *precisions), A.indices, A.indptr), A.shape)
+    A = A.to_bcoo() if isinstance(A, jsparse.BCSR) else A
+    if A.n_batch or A.n_dense:
+        A = A.update_layout(n_batch=0, n_dense=0)
+    return from_entries(as_values(A.data, "A", *precisions), A.indices, A.shape)
 
 
-def as_matrix(A: Any, *, batched: bool = False) -> Matrix:
-    """A as an array or an operator. `batched` allows an array to have leading axes."""
+def as_operand(A: Any, *precisions: Any, batched: bool = False) -> Any:
+    """A in a working dtype, checked. What NumPy or SciPy holds stays there.
+
+    `batched` allows an array to have leading axes.
+    """
+    if scipy.sparse.issparse(A) or isinstance(A, jsparse.BCOO | jsparse.BCSR):
+        return _from_sparse(A, precisions)
+    if isinstance(A, Sparse):
+        return A.with_data(as_values(A.data, "A", *precisions))
+    if isinstance(A, LinearOperator):
+        return in_dtype(A, working_dtype(A.dtype or float, *precisions))
     if isinstance(A, Operator):
         return A
-    if scipy.sparse.issparse(A) or isinstance(A, jsparse.BCOO | jsparse.BCSR):
-        return _from_sparse(A)
     lineax = sys.modules.get("lineax")
     if lineax is not None and isinstance(A, lineax.AbstractLinearOperator):
         return from_lineax(A)
@@ -89,7 +59,7 @@ def as_matrix(A: Any, *, batched: bool = False) -> Matrix:
             "Functions do not tell A's shape. Wrap JAX functions as "
             "sketchjax.operator(matvec, rmatvec, shape=(m, n))."
         )
-    A = as_array(A, "A")
+    A = as_values(A, "A", *precisions)
     if A.ndim < 2:
         raise ValueError(
             f"A must be a matrix, got a {A.ndim}-D array of shape {A.shape}. "
@@ -98,6 +68,24 @@ def as_matrix(A: Any, *, batched: bool = False) -> Matrix:
     if A.ndim > 2 and not batched:
         raise ValueError(f"A must be one matrix, got shape {A.shape}. Use jax.vmap for a batch.")
     return A
+
+
+def in_jax(A: Any) -> Matrix:
+    """What `as_operand` gave, as a JAX array or an operator."""
+    if scipy.sparse.issparse(A):
+        return as_matrix(A)
+    if isinstance(A, LinearOperator):
+        return from_scipy(A)
+    return as_array(A, "A") if isinstance(A, np.ndarray) else A
+
+
+def as_matrix(A: Any, *precisions: Any, batched: bool = False) -> Matrix:
+    """A as a JAX array or an operator."""
+    if scipy.sparse.issparse(A) and A.ndim == 2:  # a saved Factorization holds every duplicate
+        A = A.tocoo()
+        data = as_values(A.data, "A", *precisions)
+        return from_entries(data, np.stack(A.coords, axis=1), A.shape)
+    return in_jax(as_operand(A, *precisions, batched=batched))
 
 
 def require_square(A: Matrix, user: str) -> None:
@@ -120,12 +108,19 @@ def _memory() -> float:
         return math.inf
 
 
+def fits_memory(shape: tuple[int, ...], dtype: Any) -> bool:
+    if is_symbolic(shape):
+        return True
+    needed = math.prod(shape) * jnp.dtype(dtype).itemsize
+    return needed <= 2**28 or needed <= _memory()
+
+
 def require_memory(
     shape: tuple[int, ...], dtype: Any, what: str, remedy: str = _USE_FACTORS
 ) -> None:
     """Refuse, before any work, a dense array that is larger than the memory."""
-    needed = math.prod(shape) * jnp.dtype(dtype).itemsize
-    if needed > 2**28 and needed > _memory():
+    if not fits_memory(shape, dtype):
+        needed = math.prod(shape) * jnp.dtype(dtype).itemsize
         raise ValueError(
             f"{what} of shape {shape} needs {needed / 1e9:.1f} GB, and there are "
             f"{_memory() / 1e9:.1f} GB. {remedy}"

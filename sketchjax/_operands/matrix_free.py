@@ -6,7 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, DTypeLike
+from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._operands.base import Operator
 
@@ -96,3 +98,28 @@ def from_lineax(A: Any) -> Operator:
     leaves = jax.tree.leaves((A.in_structure(), A.out_structure()))
     dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in leaves))
     return _Functions(_Raveled(A), None, (A.out_size(), A.in_size()), dtype)
+
+
+def in_dtype(A: LinearOperator, dtype: np.dtype) -> LinearOperator:
+    """A SciPy operator whose products are sure to be arrays of that dtype."""
+
+    def forward(V: np.ndarray) -> np.ndarray:
+        return np.asarray(A @ V, dtype)
+
+    def backward(U: np.ndarray) -> np.ndarray:
+        return np.asarray(A.rmatvec(U) if U.size == len(U) else A.rmatmat(U), dtype)
+
+    return LinearOperator(A.shape, forward, backward, forward, dtype, backward)
+
+
+def from_scipy(A: LinearOperator) -> Operator:
+    """A SciPy operator for code that is traced, which has to call back into Python."""
+
+    def callback(function: Callable[[np.ndarray], np.ndarray], size: int) -> Callable:
+        result = jax.ShapeDtypeStruct((size,), A.dtype)
+        return lambda v: jax.pure_callback(
+            lambda v: function(np.asarray(v)), result, v, vmap_method="sequential"
+        )
+
+    m, n = map(int, A.shape)
+    return _Functions(callback(A.matvec, m), callback(A.rmatvec, n), (m, n), A.dtype)

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from sketchjax._arguments import one_call
+
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
@@ -26,10 +28,11 @@ def compiler_placed(function: Callable[_P, _T]) -> Callable[_P, _T]:
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         sharded = [leaf for leaf in jax.tree.leaves((args, kwargs)) if _is_explicit(leaf)]
-        if not sharded:
-            return function(*args, **kwargs)
-        arrays, rest = eqx.partition((args, kwargs), eqx.is_array)
-        return _placed(function, arrays, rest)
+        with one_call():
+            if not sharded:
+                return function(*args, **kwargs)
+            arrays, rest = eqx.partition((args, kwargs), eqx.is_array)
+            return _placed(function, arrays, rest)
 
     return wrapped
 

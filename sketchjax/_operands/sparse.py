@@ -3,10 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import sparse as jsparse
 from jaxtyping import Array, Inexact, Int
 
+from sketchjax._linalg import is_traced
 from sketchjax._operands.base import Operator
 
 
@@ -29,6 +32,9 @@ class Sparse(Operator):
     def dtype(self) -> Any:
         return self.data.dtype
 
+    def with_data(self, data: Array) -> "Sparse":
+        return self if data is self.data else eqx.tree_at(lambda A: A.data, self, data)
+
     def product(self, V: Array, transposed: bool) -> Array:
         if transposed:
             parts = self.data[self.by_column], self.rows[self.by_column], self.column_starts
@@ -44,19 +50,42 @@ class Sparse(Operator):
         return block[:, slot[indices]]  # a repeated index was given one slot
 
 
-@eqx.filter_jit
-def from_entries(data: Array, rows: Array, cols: Array, shape: tuple[int, int]) -> Sparse:
-    """A sparse operator from coordinates in any order. Out-of-range entries are padding."""
-    m, n = shape
-    inside = (rows < m) & (cols < n)
-    data = jnp.where(inside, data, 0)
-    rows, cols = (jnp.where(inside, index, 0).astype(jnp.int32) for index in (rows, cols))
-    order = jnp.argsort(rows)
-    data, rows, cols = data[order], rows[order], cols[order]
+def _sorted(xp: Any, data: Any, indices: Any, shape: tuple[int, int]) -> Sparse:
+    # As in JAX: negative indices count from the end, and those outside the shape are padding.
+    limits = xp.asarray(shape, np.int32)[None, :]
+    if indices.dtype.itemsize < 4 or (xp is np and indices.dtype == np.uint32):
+        indices = indices.astype(np.int64 if xp is np else np.int32)
+    limits = limits.astype(indices.dtype)
+    indices = xp.where(indices < 0, indices + limits, indices)
+    inside = ((indices >= 0) & (indices < limits)).all(axis=1)
+    rows, cols = xp.where(inside[:, None], indices, 0).astype(np.int32).T
+    order = xp.argsort(rows, stable=True)
+    data, rows, cols = xp.where(inside, data, 0)[order], rows[order], cols[order]
 
-    def starts(index: Array, size: int) -> Array:
-        counts = jnp.zeros(size + 1, jnp.int32).at[index + 1].add(1)
-        return jnp.cumsum(counts, dtype=jnp.int32)
+    def starts(index: Any, size: int) -> Any:
+        counts = (
+            np.bincount(index, minlength=size) if xp is np else jnp.bincount(index, length=size)
+        )
+        return xp.cumsum(xp.pad(counts, (1, 0)), dtype=np.int32)
 
-    by_column = jnp.argsort(cols).astype(jnp.int32)
-    return Sparse(data, rows, cols, by_column, starts(rows, m), starts(cols, n), shape)
+    by_column = xp.argsort(cols, stable=True).astype(np.int32)
+    return Sparse(
+        data, rows, cols, by_column, starts(rows, shape[0]), starts(cols, shape[1]), shape
+    )
+
+
+def from_entries(data: Any, indices: Any, shape: tuple[int, ...]) -> Sparse:
+    """A sparse operator from (row, column) pairs in any order. Known values compile nothing."""
+    shape = int(shape[0]), int(shape[1])
+    if not data.size:  # one stored zero spares every kernel the empty case
+        data, indices = np.zeros(1, data.dtype), np.zeros((1, 2), np.int32)
+    if is_traced((data, indices)):
+        return _sorted(jnp, jnp.asarray(data), jnp.asarray(indices), shape)
+    with jax.ensure_compile_time_eval():
+        result = _sorted(np, np.asarray(data), np.asarray(indices), shape)
+        return jax.device_put(result, data.sharding if on_one_device(data) else None)
+
+
+def on_one_device(array: Any) -> bool:
+    """Whether a concrete array is committed to a single device."""
+    return getattr(array, "committed", False) and len(array.sharding.device_set) == 1

@@ -1,136 +1,56 @@
-"""pinv, factor and lstsq: arguments, batches and derivatives."""
+"""pinv and factor."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
+from scipy.sparse.linalg import LinearOperator
 
-from sketchjax._derivative import along, as_factors, as_pseudoinverse, perturbed
-from sketchjax._linalg import adjoint, default_rtol, is_traced, precise, seed_of
-from sketchjax._operands import (
-    Matrix,
-    Operator,
-    View,
-    as_matrix,
-    compiler_placed,
-    finite_part,
-    require_memory,
-    require_square,
-)
-from sketchjax._pseudoinverse.factorization import Factorization, as_columns, unless_failed
-from sketchjax._pseudoinverse.inverse import Inverse
-from sketchjax._pseudoinverse.routes import is_small
-from sketchjax._pseudoinverse.solve import Form, Options, Result, hermitian_part, solve
-from sketchjax.sketches._base import positive_integer
-
-_T = TypeVar("_T")
+from sketchjax._linalg import is_traced, seed_of
+from sketchjax._operands import Matrix, as_matrix, as_operand, compiler_placed, in_jax
+from sketchjax._pseudoinverse.derivative import Known, differentiable
+from sketchjax._pseudoinverse.dispatch import for_each, on_host, placed, runs_at_once, traced_solve
+from sketchjax._pseudoinverse.factorization import Factorization
+from sketchjax._pseudoinverse.factors import Factors
+from sketchjax._pseudoinverse.settings import Settings, options_for
+from sketchjax._pseudoinverse.solve import Form, Options, Result, hermitian_part
 
 
-def _cutoffs(A: Matrix, rtol: Any) -> Any:
-    """One cut-off for each matrix of the batch, checked now unless it is traced."""
-    rtol = default_rtol(A) if rtol is None else rtol
-    xp: Any = jnp if is_traced(rtol) else np
-    if xp.asarray(rtol).dtype.kind not in "iuf":
-        raise TypeError(f"rtol must be a real number, got {rtol!r}.")
-    rtol = xp.asarray(rtol, jnp.finfo(A.dtype).dtype)
-    if xp is np and not (rtol >= 0).all():
-        raise ValueError(f"rtol must not be negative or NaN, got {rtol}. None gives the default.")
-    try:
-        return xp.broadcast_to(rtol, A.shape[:-2])
-    except ValueError:
-        raise ValueError(
-            f"rtol of shape {rtol.shape} does not fit an A of shape {A.shape}. "
-            "Give one number, or one for each matrix."
-        ) from None
-
-
-def _options(A: Matrix, form: Form, hermitian: Any, max_rank: Any = None) -> Options:
-    if not isinstance(hermitian, bool | np.bool_ | int):
-        raise TypeError(f"hermitian must be True or False (static under jit), got {hermitian!r}.")
-    if hermitian:
-        require_square(A, "hermitian=True")
-    *batch, m, n = A.shape
-    if max_rank is None:
-        require_memory((*batch, n, m), A.dtype, "The pseudoinverse")
-    else:
-        max_rank = positive_integer(max_rank, "max_rank")
-        require_memory((*batch, m + n, min(m, n, max_rank)), A.dtype, "A factorisation")
-    return Options(form, bool(hermitian), max_rank)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 3))  # a tenth of filter_jit's cost for each call
-def _batched(function: Callable[..., _T], arrays: tuple, seed: Array, options: Options) -> _T:
-    def one(*arrays: Array) -> _T:
-        return function(*arrays, seed, options)
-
-    for _ in arrays[0].shape[:-2]:
-        one = jax.vmap(one)
-    return one(*arrays)
-
-
-def _each(function: Callable[..., _T], arrays: tuple, key: Any, options: Options) -> _T:
-    """function(*arrays, seed, options) for each matrix of the batch in `arrays[0]`."""
-    seed = seed_of(key)
-    A = arrays[0]
-    if isinstance(A, Operator) or (A.ndim == 2 and not is_small(A.shape)):
-        return function(*arrays, seed, options)
-    return _batched(function, arrays, seed, options)
-
-
-def _pinv(A: Matrix, rtol: Array, seed: Array, options: Options) -> Array:
-    X = solve(A, rtol, seed, options).value
-    if not is_traced(A):
+def _pinv(A: Matrix, settings: Settings, seed: Array, _: None, options: Options) -> Array:
+    (X,), scale, rank, _, _ = traced_solve(A, settings.filter(), seed, None, options)
+    if not is_traced((A, settings.damping)):
         return X
-    return as_pseudoinverse(hermitian_part(A) if options.hermitian else A, X)
+    A = hermitian_part(A) if options.hermitian else A
+    return differentiable(X, A, settings.damping, None, Known(None, None, scale, rank))
 
 
-def _factor(A: Matrix, rtol: Array, seed: Array, options: Options) -> Factorization:
-    X, scale, rank, status, route = solve(A, rtol, seed, options)
-    L, R = X.left, X.right
-    if is_traced(A):
-        L, R = as_factors(View(hermitian_part(A) if options.hermitian else A, scale), L, R)
-    return Factorization(rank, status, route, A, L, R, scale)
+def _factorization(
+    A: Matrix, result: Result, settings: Settings, options: Options
+) -> Factorization:
+    factors, scale, rank, status, route = result
+    damping = None if settings.damping is None else jnp.asarray(settings.damping)
+    kind = options.hermitian, options.max_rank is not None
+    return Factorization(rank, status, route, A, Factors(*factors), scale, damping, *kind)
 
 
-@eqx.filter_custom_jvp
-@precise
-def _lstsq(A: Matrix, B: Array, rtol: Array, seed: Array, options: Options) -> Array:
-    X, scale, _, status, _ = solve(A, rtol, seed, options)
-    return unless_failed((X @ B) * scale, status)
-
-
-@_lstsq.def_jvp
-@precise
-def _lstsq_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    # Differentiating the factors would cost O(mn·rank); this costs O(mn) for each column of b.
-    (A, B, rtol, seed, options), (dA, dB, *_) = primals, tangents
-    F = _factor(A, rtol, seed, options._replace(form=Form.factors))
-    X, scale = Inverse(F._left, F._right), F._scale
-    x = X @ B
-    dx = jnp.zeros_like(x) if dB is None else X @ dB
-    if perturbed(dA):
-        unit = View(finite_part(A), scale)
-        moved = along(lambda M: View(M, scale) @ x, A, dA)
-        both = jnp.concatenate([B - unit @ x, X.H @ x], axis=1)
-        pulled = along(lambda M: adjoint(View(M, scale)) @ both, A, dA)
-        residual, outside = jnp.split(pulled, 2, axis=1)
-        dx += outside + X @ (X.H @ residual - moved - unit @ outside)
-    return unless_failed(x * scale, F.status), dx * scale
+def traced_factor(
+    A: Matrix, settings: Settings, seed: Array, _: None, options: Options
+) -> Factorization:
+    result = traced_solve(A, settings.filter(), seed, None, options)
+    return _factorization(A, result, settings, options)
 
 
 @compiler_placed
 def pinv(
-    A: Any,
+    A: Any = None,
     rtol: ArrayLike | None = None,
     hermitian: bool = False,
     *,
     key: PRNGKeyArray | None = None,
     rcond: ArrayLike | None = None,
+    atol: ArrayLike = 0,
+    damping: ArrayLike = 0,
+    a: Any = None,
 ) -> Inexact[Array, "... n m"]:
     """The Moore-Penrose pseudoinverse; a replacement for `jnp.linalg.pinv`.
 
@@ -139,12 +59,15 @@ def pinv(
 
     Args:
         A: An array of shape (..., m, n), a sparse matrix or an operator.
-        rtol: Singular values up to `rtol·σ₁` count as zero; 4·sqrt(m + n)·eps by default. It
-            may be traced, and may hold one value for each matrix.
+        rtol: Singular values up to `atol + rtol·σ₁` count as zero; 4·sqrt(m + n)·eps by default.
+            Like `atol` and `damping`, it may be traced, and may hold one value for each matrix.
         hermitian: Use the Hermitian part of A. The result is NaN if A is further than √eps
             from it.
         key: Seeds the sketches. The default is fixed, and the choice affects rounding only.
         rcond: Another name for `rtol`.
+        atol: The absolute part of the cut-off.
+        damping: λ, for (A*A + λI)⁻¹A*: each kept value σ gives σ/(σ² + λ). It is differentiable.
+        a: Another name for `A`.
 
     Returns:
         A⁺, of shape (..., n, m) and at least 32 bits.
@@ -153,17 +76,28 @@ def pinv(
         >>> sj.pinv([[1.0, 1.0], [1.0, 1.0]]).round(6).tolist()
         [[0.25, 0.25], [0.25, 0.25]]
     """
-    if rtol is not None and rcond is not None:
-        raise ValueError("rtol and rcond are the same setting. Pass only rtol.")
-    A = as_matrix(A, batched=True)
-    cutoffs = _cutoffs(A, rcond if rtol is None else rtol)
-    return _each(_pinv, (A, cutoffs), key, _options(A, Form.dense, hermitian))
+    if A is not None and a is not None:
+        raise TypeError("A and a are the same argument. Pass only one.")
+    A = as_operand(a if A is None else A, batched=True)
+    settings = Settings.of(A, rtol, rcond, atol, damping)
+    options = options_for(A, Form.dense, hermitian, None, _is_default(rtol, rcond, atol))
+    if runs_at_once(A, settings, key):
+        return placed(on_host(A, settings.filter(), seed_of(key), None, options).value[0], A)
+    return for_each(_pinv, in_jax(A), settings, seed_of(key), None, options)
+
+
+def _is_default(rtol: Any, rcond: Any, atol: Any) -> bool:
+    return rtol is None and rcond is None and isinstance(atol, int | float) and not atol
 
 
 def pinv_report(A: Any, rtol: float | None, hermitian: bool) -> Result:
-    """What `pinv` computes for one matrix, with its rank, status and route."""
-    A = as_matrix(A)
-    return solve(A, _cutoffs(A, rtol), seed_of(None), _options(A, Form.dense, hermitian))
+    """What a direct call of `pinv` computes for one matrix, with its rank, status and route."""
+    A = as_operand(A)
+    cut, seed = Settings.of(A, rtol, None, 0, 0).filter(), seed_of(None)
+    options = options_for(A, Form.dense, hermitian, None, rtol is None)
+    if runs_at_once(A):
+        return on_host(A, cut, seed, None, options)
+    return traced_solve(in_jax(A), cut, seed, None, options)
 
 
 @compiler_placed
@@ -174,6 +108,8 @@ def factor(
     *,
     key: PRNGKeyArray | None = None,
     max_rank: int | None = None,
+    atol: ArrayLike = 0,
+    damping: ArrayLike = 0,
 ) -> Factorization:
     """A⁺ as two factors, with the rank and a status.
 
@@ -183,46 +119,22 @@ def factor(
         hermitian: As in `pinv`.
         key: As in `pinv`.
         max_rank: A bound on the rank. Memory is then O((m + n)·max_rank), and A is used only
-            through products. Without it the factors have min(m, n) columns under `jit`, and
-            about as many as the rank outside it.
+            through products. Without it the factors have min(m, n) columns, except that a direct
+            call on a CPU gives about as many as a low rank needs.
+        atol: As in `pinv`.
+        damping: As in `pinv`.
 
     Examples:
         >>> F = sj.factor(jnp.ones((3, 2)))
         >>> int(F.rank), (F @ jnp.array([2.0, 2.0, 2.0])).round(6).tolist()
         (1, [1.0, 1.0])
     """
-    A = as_matrix(A, batched=True)
-    options = _options(A, Form.factors, hermitian, max_rank)
-    return _each(_factor, (A, _cutoffs(A, rtol)), key, options)
-
-
-@compiler_placed
-def lstsq(
-    A: Any,
-    b: Any,
-    rtol: ArrayLike | None = None,
-    *,
-    key: PRNGKeyArray | None = None,
-    max_rank: int | None = None,
-) -> Inexact[Array, "..."]:
-    """A⁺b, the least-squares solution of least norm, without forming A⁺.
-
-    Args:
-        A: An array of shape (..., m, n), a sparse matrix or an operator.
-        b: Of shape (..., m) or (..., m, k).
-        rtol: The cut-off relative to σ₁, as in `pinv`.
-        key: As in `pinv`.
-        max_rank: As in `factor`.
-
-    Returns:
-        The solution, or NaN where `factor` would report a failure.
-
-    Examples:
-        >>> sj.lstsq([[1.0], [1.0]], [1.0, 3.0]).round(6).tolist()
-        [2.0]
-    """
-    A = as_matrix(A, batched=True)
-    B, vector = as_columns(b, A, "b")
-    options = _options(A, Form.products, False, max_rank)
-    x = _each(_lstsq, (A, B, _cutoffs(A, rtol)), key, options)
-    return x[..., 0] if vector else x
+    given, A = A, as_matrix(A, batched=True)
+    settings = Settings.of(A, rtol, None, atol, damping)
+    options = options_for(A, Form.factors, hermitian, max_rank, _is_default(rtol, None, atol))
+    operand = as_operand(given) if isinstance(given, LinearOperator) else A
+    if not runs_at_once(operand, settings, key):
+        return for_each(traced_factor, A, settings, seed_of(key), None, options)
+    options = options._replace(form=Form.compact if A.ndim == 2 else Form.factors)
+    result = on_host(operand, settings.filter(), seed_of(key), None, options)
+    return _factorization(A, placed(result, A), settings, options)

@@ -1,34 +1,31 @@
-"""The check on routes that invert without looking at singular values."""
+"""The check on the routes that invert without looking at every singular value."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from collections.abc import Callable
+from typing import Any
 
-from sketchjax._linalg import eps, penrose_residuals
-from sketchjax._operands import Matrix
-from sketchjax._pseudoinverse.inverse import Inverse
+import jax
 
-# pinv promises 100·max(κ, 10)·eps. The rest covers the scatter of an estimate from 8 probes.
-_ALLOWED = 50
+from sketchjax._kernels import Kernels
 
-
-def clear_of_cutoff(condition: Float[Array, ""], rtol: Array) -> Bool[Array, ""]:
-    """Whether every inverted singular value is above the cut-off, given a lower estimate of κ."""
-    return condition * rtol < 1 / 3
+PROBES = 4
+# pinv promises 100·max(κ, 10)·eps. The rest covers the scatter of an estimate from few vectors.
+_ALLOWED = 40
 
 
-def allowance(condition: Float[Array, ""]) -> Float[Array, ""]:
+def allowance(on: Kernels, condition: Any, eps: float) -> Any:
     """The relative error that rounding excuses, given a lower estimate of κ."""
-    return _ALLOWED * jnp.maximum(condition, 10) * eps(condition)
+    return _ALLOWED * on.xp.maximum(condition, 10) * eps
 
 
-def error_and_allowance(
-    X: Inverse, A: Matrix, condition: Float[Array, ""], seed: Array
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """An estimate of X's relative error, and its allowance.
+@jax.named_scope("check")
+def error(on: Kernels, project: Callable[[Any, bool], Any], W: Any, V: Any) -> Any:
+    """How far P = XA is from the orthogonal projector on the range of X, relatively.
 
-    It is the largest of three Penrose residuals, taken on random vectors. XAX − X is X − A⁺ to
-    first order. The routes make AX Hermitian by construction.
+    `project(V, adjoint)` applies P or P*. V holds random vectors, and W is X times others.
+    PW − W is then X − A⁺ to first order.
     """
-    first, second, _, fourth = penrose_residuals(X, A, seed)
-    error = jnp.maximum(jnp.maximum(first, second), fourth)
-    return error, allowance(condition)
+    both = project(on.xp.concatenate([W, V], axis=1), False)
+    PW, PV = both[:, :PROBES], both[:, PROBES:]
+    pairs = (PW - W, W), (PV - project(V, True), PV)
+    tiny = on.xp.finfo(V.dtype).tiny
+    return on.xp.maximum(*(on.norm(wrong) / (on.norm(whole) + tiny) for wrong, whole in pairs))

@@ -1,154 +1,153 @@
-"""The Gram route: X = (A*A + σ₁²NN*)⁻¹A*, where N spans the null space of a tall A.
+"""The Gram route: X = (A*A)⁺A*, for a tall matrix of any rank.
 
-This projects on every coordinate sketch at once. It squares κ, so its result is checked, and
-refined once where that can help.
+This projects on every coordinate sketch at once. It squares κ, which does no harm to a float32
+matrix if it works in float64. In A's own precision a second pass undoes the harm, up to κ ≈ 1e6
+in float64.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import jax.scipy.linalg as jsl
-from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+import jax
 
-from sketchjax._linalg import adjoint, eps, largest_eigenvalue, norm, orthonormalize, probes
-from sketchjax._linalg.triangular import lower_gram, lower_inverse
-from sketchjax._operands import Matrix, gram_matrix
-from sketchjax._pseudoinverse.basis import Basis
-from sketchjax._pseudoinverse.check import clear_of_cutoff, error_and_allowance
-from sketchjax._pseudoinverse.control import stage
-from sketchjax._pseudoinverse.inverse import Attempt, Inverse
+from sketchjax._kernels import Kernels
+from sketchjax._linalg import adjoint, eps
+from sketchjax._pseudoinverse import check
+from sketchjax._pseudoinverse.deflate import MIN_SIZE, Limits, deflate
+from sketchjax._pseudoinverse.inverse import Filter, Inverse
 
-_SHIFT = 32  # in units of eps·σ₁²: enough for Cholesky to get through a singular matrix
-_NOISE = 32  # the most that A may leave of a null vector, in units of eps·σ₁
-_WIDTH = 64
-_POLISHED = 32
+_POLISHED = 40
 
 
-class Cholesky(NamedTuple):
-    L: Inexact[Array, "n n"]
-    top: Float[Array, ""]  # about σ₁²
-    rank: Int[Array, ""]
-    usable: Bool[Array, ""]
+class _Core(NamedTuple):
+    M: Any  # (A*A + damping)⁺
+    W: Any  # at full rank, M = WW*
+    rank: Any
+    smallest: Any
+    largest: Any
+    cutoff: Any
 
 
-def _cholesky(G: Array) -> Array:
-    return lax.linalg.cholesky(G.T, symmetrize_input=False).conj()  # G.T is in LAPACK's order
+@jax.named_scope("eigenvectors")
+def _by_eigenvectors(on: Kernels, G: Any, cut: Filter, damping: Any, unit: float) -> Any:
+    xp = on.xp
+    values, V = on.eigh(G)
+    limits = Limits.at(on, xp.sqrt(abs(values[-1])), 0, cut, eps(G), unit)
+    keep = values > limits.cutoff**2
+    rank, kept = keep.sum(dtype=xp.int32), xp.where(keep, values, abs(values[-1]) + ~keep.any())
+    W = V * (keep / xp.sqrt(kept + damping))[None, :]
+    M = on.gram(adjoint(W[:, len(G) - on.size(xp.maximum(rank, 1), len(G)) :]), G.dtype)
+    return _Core(M, W, rank, xp.sqrt(kept.min()), *limits[:2]), xp.bool_(True)
 
 
-@stage
-def factorize(A: Matrix, seed: Array) -> tuple[Inexact[Array, "n n"], Cholesky]:
-    """A*A and its Cholesky factor, which is usable if the rank looks full."""
-    G = gram_matrix(A)
-    top = largest_eigenvalue(lambda V: G @ V, probes(seed, (len(G), 4), G.dtype))
-    L = _cholesky(G)
-    usable = jnp.all(jnp.diag(L).real ** 2 > _SHIFT * len(G) * eps(G) * jnp.diag(G).real)
-    return G, Cholesky(L, top, jnp.int32(len(G)), usable)
+@jax.named_scope("cholesky")
+def _by_cholesky(on: Kernels, G: Any, cut: Filter, damping: Any, unit: float, seed: Any) -> Any:
+    limits = Limits.of(on, G, True, cut, unit, seed)
+    top, found = limits.largest**2, deflate(on, G, True, True, limits, seed)
+
+    def invert() -> Any:
+        factors = found.factors
+        if cut.root is not None:
+            damped = G + damping * on.xp.eye(len(G), dtype=G.dtype)
+            factors = on.Cholesky.of(found.lifts.added(on, damped, lambda sigma: top - sigma**2))
+        M, W = factors.inverse()
+        M = found.lifts.added(on, M, lambda sigma: 0 * sigma - 1 / (top + damping))
+        return _Core(M, W, found.rank, found.smallest, *limits[:2]), found.smallest > limits.cutoff
+
+    return on.attempt(
+        ~found.hopeless,
+        lambda: on.cond(found.crowded, lambda: _by_eigenvectors(on, G, cut, damping, unit), invert),
+    )
 
 
-class _Sweep(NamedTuple):
-    Y: Inexact[Array, "n width"]  # candidate null vectors
-    image: Inexact[Array, "m width"]
-    leak: Float[Array, ""]
-    again: Bool[Array, ""]
-    number: Int[Array, ""]
+@jax.named_scope("polish")
+def _polished(on: Kernels, M: Any, G: Any, normal: Callable[[Any], Any], seed: Any) -> Any:
+    """A Newton step on M within the span of A's smallest and largest singular vectors.
 
-
-class _Search(NamedTuple):
-    N: Basis
-    G: Inexact[Array, "n n"]
-    found: Int[Array, ""]  # in the last block
-    nullity: Int[Array, ""]
-    leak: Float[Array, ""]  # ‖AN‖_F²
-    clean: Bool[Array, ""]
-
-
-@stage
-def deflate(A: Matrix, G: Array, top: Array, rtol: Array, seed: Array) -> Cholesky:
-    """Find the null space by inverse iteration, fill it in, and factorise again."""
-    n = len(G)
-    width, shift = min(_WIDTH, n), _SHIFT * eps(G) * top
-    L = _cholesky(G + shift * jnp.eye(n, dtype=G.dtype))
-    noise = (_NOISE * eps(G)) ** 2 * top
-
-    def extend(search: _Search) -> _Search:
-        def sweep(last: _Sweep) -> _Sweep:
-            # shift·(G + shift)⁻¹ keeps null vectors and shrinks all others. After the first
-            # sweep it is applied as a correction, from a residual that A itself gives.
-            first = last.number == 0
-            target = lax.cond(first, lambda: last.Y, lambda: adjoint(adjoint(last.image) @ A))
-            correction = jsl.cho_solve((L, True), target)
-            Y = jnp.where(first, shift * correction, last.Y - correction)
-            Y = orthonormalize(Y, 0.0, 1e-3, search.N.deflate)[0]
-            leak = norm(image := A @ Y) ** 2
-            again = first | ((leak > noise / 16 * norm(Y) ** 2) & (leak < last.leak / 100))
-            return _Sweep(Y, image, leak, again, last.number + 1)
-
-        Y = probes(seed + search.N.count.astype(seed.dtype), (n, width), G.dtype)
-        image = jnp.zeros((A.shape[0], width), G.dtype)
-        start = _Sweep(Y, image, jnp.zeros_like(top), jnp.array(True), jnp.int32(0))
-        Y, _, leak, _, _ = lax.while_loop(lambda last: last.again, sweep, start)
-        found = jnp.round(norm(Y) ** 2).astype(jnp.int32)
-        return _Search(
-            search.N.append(Y),
-            search.G + (top * Y) @ adjoint(Y),
-            found,
-            search.nullity + found,
-            search.leak + leak,
-            leak <= noise * found,
-        )
-
-    def unfinished(search: _Search) -> Array:
-        # A block that is all but full may have lost a vector to an unlucky draw.
-        return search.clean & (search.found >= max(width - 4, 1)) & (search.N.count < blocks)
-
-    blocks = n // width + 1
-    N = Basis.empty(blocks, width, n, G.dtype)
-    start = _Search(N, G, jnp.int32(width), jnp.int32(0), jnp.zeros_like(top), jnp.array(True))
-    end = lax.while_loop(unfinished, extend, start)
-    usable = end.clean & (end.leak <= rtol**2 * top)
-    L = lax.cond(usable, lambda: _cholesky(end.G), lambda: L)
-    return Cholesky(L, top, n - end.nullity, usable & jnp.isfinite(L[-1, -1]))
-
-
-class Inversion(NamedTuple):
-    attempt: Attempt
-    W: Inexact[Array, "n n"]  # L⁻¹
-    condition: Float[Array, ""]
-    refinable: Bool[Array, ""]
-
-
-def _polish(M: Array, A: Matrix, seed: Array) -> Array:
-    """A Newton step on M ≈ (A*A)⁺ within the span of A's smallest singular vectors.
-
-    Squaring κ does nearly all of its harm there, and a few thin products undo it.
+    Squaring κ does most of its harm there, so a few thin products often spare the second pass.
     """
-    m, n = A.shape
-    U = M @ adjoint(probes(seed, (min(_POLISHED, n), m), A.dtype) @ A)
-    U = orthonormalize(M @ U, eps(A) ** 0.25)[0]
-    Y = M @ U
-    D = Y - M @ adjoint(adjoint(A @ Y) @ A)
-    D -= U @ (adjoint(U) @ D) / 2
-    return M + jnp.concatenate([D, U], axis=1) @ adjoint(jnp.concatenate([U, D], axis=1))
+    U = on.random(seed, (len(M), min(_POLISHED, len(M))), M.dtype)
+    ends = (M, U[:, _POLISHED // 5 :]), (G, U[:, : _POLISHED // 5])
+    U = on.qr(on.xp.hstack([on.dot(C, on.dot(C, V)) for C, V in ends]))[0]
+    Y = normal(on.dot(M, on.dot(M, U)))  # MU, without the part that rounding put in the null space
+    D = Y - on.dot(M, normal(Y))
+    D = D - on.dot(U, on.dot(adjoint(U), D)) / 2
+    return on.plus_dot(M, on.xp.hstack([D, U]), adjoint(on.xp.hstack([U, D])))
 
 
-@stage
-def invert(A: Matrix, factor: Cholesky, rtol: Array, seed: Array) -> Inversion:
-    """(LL*)⁻¹A*, checked. Its right factor is A, which the caller puts in."""
-    W = lower_inverse(factor.L)
-    M = _polish(lower_gram(W), A, seed + 2)
-    bottom = largest_eigenvalue(lambda V: M @ V, probes(seed, (len(M), 4), M.dtype))
-    condition = jnp.sqrt(factor.top * bottom)
-    error, allowed = error_and_allowance(Inverse(M, A), A, condition, seed)
-    clear = clear_of_cutoff(condition, rtol)
-    attempt = Attempt(Inverse(M, None), factor.rank, clear & (error <= allowed))
-    return Inversion(attempt, W, condition, clear & (error**2 <= allowed))
+@jax.named_scope("second pass")
+def _second_pass(on: Kernels, A: Any, core: _Core, damping: Any) -> Inverse:
+    """Q = AW is nearly orthonormal, so the inverse of Q*Q is nearly 2I − Q*Q."""
+    W, Q = core.W, on.dot(A, core.W)
+    G = on.gram(Q, Q.dtype)
+    G = G if isinstance(damping, int) else G + damping * on.gram(W, W.dtype)
+    return Inverse(on.plus_dot(2 * W, -W, G), Q, core.rank)
 
 
-@stage
-def refine(A: Matrix, first: Inversion, seed: Array) -> Attempt:
-    """Square the error: Q = AW* is nearly orthonormal, so (Q*Q)⁻¹ is nearly 2I − Q*Q."""
-    Q = A @ adjoint(first.W)
-    X = Inverse(2 * adjoint(first.W) - adjoint(gram_matrix(Q) @ first.W), Q)
-    error, allowed = error_and_allowance(X, A, first.condition, seed)
-    return Attempt(X, first.attempt.rank, error <= allowed)
+@jax.named_scope("gram")
+def by_gram(
+    on: Kernels,
+    A: Any,
+    cut: Filter,
+    seed: Any,
+    wide: Any,
+    finish: Callable[[Inverse], Any],
+    refined: bool,
+) -> tuple[Any, Any]:
+    """(finish(X), whether X passed its check). X's left factor may be of the dtype `wide`.
+
+    If `finish` applies X with iterative refinement, that stands in for the second pass.
+    """
+    xp, n, G = on.xp, A.shape[1], on.gram(A, wide)
+    widened = wide != A.dtype
+    damping = 0 if cut.root is None else cut.root.astype(G.real.dtype) ** 2
+    if n < MIN_SIZE:
+        core, usable = _by_eigenvectors(on, G, cut, damping, eps(A))
+    else:
+        core, usable = _by_cholesky(on, G, cut, damping, eps(A), seed)
+
+    def normal(V: Any) -> Any:
+        GV = on.dot(G, V) if widened else adjoint(on.dot(adjoint(on.dot(A, V)), A))
+        return GV + damping * V
+
+    def judged() -> tuple[Any, Any]:
+        M = core.M
+        if not widened:  # refinement mends every error but a tilt into the null space
+            M = on.unless(
+                refined & (core.rank == n), M, lambda M: _polished(on, M, G, normal, seed)
+            )
+        V = on.random(seed, (n, check.PROBES), wide)
+
+        def project(V: Any, turned: bool = False) -> Any:
+            return normal(on.dot(M, V)) if turned else on.dot(M, normal(V))
+
+        def null_space_holds() -> Any:
+            """G shows nothing under about √eps·σ₁, so ask A about what was dropped."""
+            N = on.fori_loop(0, 3, lambda _, V: V - project(V), V) / check.PROBES**0.5
+            dropped = on.norm(on.dot(A, N.astype(A.dtype))) <= cut.cutoff(core.largest) / 2
+            return dropped & (on.norm(on.dot(adjoint(N), W)) <= allowed * on.norm(W))
+
+        # X(Av) is furthest from v along the large singular vectors. Lean on those, unless a
+        # second pass is needless or would fill in a sparse matrix.
+        W = on.dot(M, V)
+        error = check.error(on, project, W, V if widened or on.is_sparse(A) else on.dot(G, V))
+        condition = xp.sqrt((core.largest**2 + damping) / (core.smallest**2 + damping))
+        allowed = check.allowance(on, condition, eps(A))
+        enough = xp.maximum(allowed, eps(A) ** 0.25) if refined else allowed
+        blind = (core.rank < n) & (core.cutoff > cut.cutoff(core.largest))
+        ok = on.cond(blind, null_space_holds, lambda: ~blind) & (error <= enough)
+
+        def again() -> tuple[Any, Any]:
+            # The first error, before any polish, is a fraction of κ²·eps. The second pass squares it.
+            ok = (
+                (core.rank == n)
+                & ((condition**2 * eps(A) / 8) ** 2 <= allowed)
+                & (error**2 <= allowed)
+            )
+            return on.attempt(ok, lambda: (finish(_second_pass(on, A, core, damping)), ok))
+
+        if widened or refined:
+            return on.attempt(ok, lambda: (finish(Inverse(M, A, core.rank)), ok))
+        return on.cond(ok, lambda: (finish(Inverse(M, A, core.rank)), ok), again)
+
+    return on.attempt(usable, judged)

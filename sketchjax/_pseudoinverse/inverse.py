@@ -1,13 +1,9 @@
-"""What a route returns."""
+"""What a route is asked for, and what it returns."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
-from jaxtyping import Array, Bool, Int
-
-from sketchjax._linalg import adjoint
-from sketchjax._operands import Matrix
+from sketchjax._kernels import Kernels
 
 
 class Route(enum.IntEnum):
@@ -16,11 +12,13 @@ class Route(enum.IntEnum):
     Attributes:
         none: Nothing ran: A was empty or refused.
         sketch: Sketch-and-project with memory, for a rank up to half the smaller dimension.
-        lu: The LU inverse of a square matrix.
-        gram: Cholesky factorisation of the smaller Gram matrix, with its null space deflated.
-        qr: Householder QR, for ill-conditioned matrices of full rank.
-        svd: LAPACK's SVD, or its eigendecomposition under `hermitian=True`.
+        lu: The LU inverse of a square matrix, less its singular values under the cut-off.
+        gram: The same by Cholesky factors, or eigenvectors, of the smaller Gram matrix.
+        qr: Householder QR, and then `lu` on the triangle.
+        svd: LAPACK's SVD, or its eigendecomposition for a Hermitian matrix.
         subspace: One sketch of fixed size, refined by subspace iteration, under `max_rank`.
+        iteration: LSQR on a large sparse or matrix-free A, in `lstsq`.
+        preconditioned: LSQR with the triangle of a sketch as its preconditioner, in `lstsq`.
     """
 
     none = 0
@@ -30,29 +28,28 @@ class Route(enum.IntEnum):
     qr = 4
     svd = 5
     subspace = 6
+    iteration = 7
+    preconditioned = 8
 
 
-class Inverse(eqx.Module):
-    """X = left · right*. A factor of None is the identity."""
+class Filter(NamedTuple):
+    """What becomes of each singular value: 0 up to the cut-off, and σ/(σ² + damping) above it."""
 
-    left: Matrix | None
-    right: Matrix | None
+    rtol: Any
+    atol: Any
+    root: Any = None  # √damping
 
-    def __matmul__(self, V: Array) -> Array:
-        V = V if self.right is None else adjoint(adjoint(V) @ self.right)
-        return V if self.left is None else self.left @ V
+    def cutoff(self, largest: Any) -> Any:
+        return self.atol + self.rtol * largest
 
-    def __rmatmul__(self, W: Array) -> Array:
-        return adjoint(self.H @ adjoint(W))
-
-    @property
-    def H(self) -> "Inverse":
-        return Inverse(self.right, self.left)
+    def reciprocals(self, on: Kernels, values: Any, keep: Any) -> Any:
+        safe = on.xp.where(keep, values, 1)
+        return keep / (safe if self.root is None else safe + self.root * (self.root / safe))
 
 
-class Attempt(NamedTuple):
-    """A route's answer, to be used only if it passed its check."""
+class Inverse(NamedTuple):
+    """X = left · right*, of the given rank. A right factor of None is the identity."""
 
-    inverse: Inverse
-    rank: Int[Array, ""]
-    passed: Bool[Array, ""]
+    left: Any
+    right: Any
+    rank: Any

@@ -1,45 +1,96 @@
-"""The LU route: a square matrix of full rank."""
+"""The LU route, for a square matrix of full or nearly full rank."""
 
-import jax.numpy as jnp
-import jax.scipy.linalg as jsl
-from jax import lax
-from jaxtyping import Array
+from typing import Any
 
-from sketchjax._linalg import norm, spectral_norm
-from sketchjax._linalg.triangular import lower_inverse
-from sketchjax._operands import Matrix, dense
-from sketchjax._pseudoinverse.check import allowance, clear_of_cutoff, error_and_allowance
-from sketchjax._pseudoinverse.control import stage
-from sketchjax._pseudoinverse.inverse import Attempt, Inverse
+import jax
+
+from sketchjax._kernels import Kernels
+from sketchjax._linalg import adjoint, eps
+from sketchjax._pseudoinverse import check
+from sketchjax._pseudoinverse.deflate import MIN_SIZE, Limits, deflate
+from sketchjax._pseudoinverse.inverse import Filter, Inverse
 
 
-@stage
-def attempt(A: Matrix, rtol: Array, seed: Array) -> Attempt:
-    n = A.shape[1]
-    # LAPACK stores by columns, so inverting the transpose spares two copies.
-    lu, _, permutation = lax.linalg.lu(dense(A).T)
-    pivots = jnp.abs(jnp.diag(lu))
-
-    def invert() -> tuple[Array, Array]:
-        lower = lower_inverse(jnp.tril(lu, -1) + jnp.eye(n, dtype=lu.dtype))
-        X = jnp.zeros_like(lu).at[permutation].set(jsl.solve_triangular(lu, lower).T)
-        condition = spectral_norm(A, seed) * spectral_norm(X, seed)
-        error, allowed = error_and_allowance(Inverse(X, None), A, condition, seed)
-        return X, (error <= allowed) & clear_of_cutoff(condition, rtol)
-
-    promising = clear_of_cutoff(pivots.max() / pivots.min(), rtol)
-    X, passed = lax.cond(promising, invert, lambda: (jnp.zeros_like(lu), jnp.array(False)))
-    return Attempt(Inverse(X, None), jnp.int32(n), passed)
+def damped(on: Kernels, C: Any, root: Any) -> Any:
+    """(C*C + root²)⁻¹C*, from the QR factors of C stacked on root·I."""
+    n = len(C)
+    Q, R = on.qr(on.xp.concatenate([C, root * on.xp.eye(n, dtype=C.dtype)]))
+    return on.divide(R, adjoint(Q[:n]))
 
 
-@stage
-def attempt_small(A: Matrix, rtol: Array) -> Attempt:
-    """The same for a small matrix, where one exact check costs less than the estimates."""
-    M = dense(A)
-    X, identity = jnp.linalg.inv(M), jnp.eye(len(M), dtype=M.dtype)
-    # XA − I bounds the relative error of X. The products of norms lie on either side of κ.
-    error = norm(jnp.stack([X @ M, M @ X]) - identity[None])
-    low, high = norm(M, axis=0).max() * norm(X, axis=0).max(), norm(M) * norm(X)
-    return Attempt(
-        Inverse(X, None), jnp.int32(len(M)), (error <= allowance(low)) & (high * rtol < 1)
+def _checked(on: Kernels, X: Any, A: Any, condition: Any, seed: Any) -> tuple[Any, Any]:
+    """(X, whether it passes). Pivot growth can fail a well-conditioned A; a Newton step mends that."""
+    V = on.random(seed, (len(A), check.PROBES), A.dtype)
+    allowed = check.allowance(on, condition, eps(A))
+
+    def judge(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        X, _, number = state
+        X = on.unless(number == 0, X, lambda X: on.plus_dot(2 * X, -on.dot(X, A), X))
+
+        def project(V: Any, turned: bool) -> Any:
+            if turned:
+                return adjoint(on.dot(on.dot(adjoint(V), X), A))
+            return on.dot(X, on.dot(A, V))
+
+        return X, check.error(on, project, on.dot(X, V), V), number + 1
+
+    def mendable(state: tuple[Any, ...]) -> Any:
+        _, error, number = state
+        return (number == 0) | ((number == 1) & (error > allowed) & (error**2 < allowed))
+
+    X, error, _ = on.while_loop(mendable, judge, (X, allowed, on.xp.int32(0)))
+    return X, error <= allowed
+
+
+@jax.named_scope("trim")
+def _trimmed(on: Kernels, X: Any, rank: Any, limits: Limits) -> tuple[Any, Any, Any]:
+    """(X without its values from 1/cutoff up, its rank, whether none was in doubt)."""
+    values, V = on.eigh(on.gram(adjoint(X), X.dtype))
+    drop = values * limits.cutoff**2 >= 1
+    count = drop.sum(dtype=on.xp.int32)
+    V = (V * drop[None, :])[:, len(X) - on.size(count, len(X) // 2) :]
+    sure = (drop | (values * limits.doubt**2 <= 1)).all() & (count <= V.shape[1])
+    return on.plus_dot(X, -V, on.dot(adjoint(V), X)), rank - count, sure
+
+
+def _small(on: Kernels, A: Any, cut: Filter) -> tuple[Inverse, Any]:
+    """Exact bounds cost a small matrix less than estimates do."""
+    xp, X = on.xp, on.LU.of(A).inverse()
+    sizes = on.norm(xp.stack([A, X, on.dot(X, A) - xp.eye(len(A), dtype=A.dtype)]), axis=1)
+    (top, inverse, error), longest = on.norm(sizes, axis=1), sizes.max(axis=1)
+    ok = (cut.cutoff(top) * inverse < 1) & (
+        error <= check.allowance(on, longest[0] * longest[1], eps(A))
     )
+    return Inverse(X if cut.root is None else damped(on, A, cut.root), None, xp.int32(len(A))), ok
+
+
+@jax.named_scope("lu")
+def by_lu(on: Kernels, A: Any, cut: Filter, seed: Any) -> tuple[Inverse, Any]:
+    """(X, whether it passed its check)."""
+    if len(A) < MIN_SIZE:
+        return _small(on, A, cut)
+    limits = Limits.of(on, A, False, cut, eps(A), seed)
+    largest, cutoff = limits[:2]
+    # A guess, which only decides how soon to give up: the fallback costs a Hermitian A less.
+    hermitian = (abs(A[0] - A[:, 0].conj()) <= 2 * eps(A) * abs(A[0])).all()
+    factors, lifts, rank, smallest, crowded, hopeless = deflate(
+        on, A, False, hermitian, limits, seed
+    )
+
+    def invert() -> tuple[Inverse, Any]:
+        root = 0 if cut.root is None else cut.root
+        if cut.root is None:
+            X = factors.inverse()
+        else:
+            X = damped(on, lifts.added(on, A, lambda sigma: largest - sigma), root)
+        X = lifts.added(on, X, lambda sigma: 0 * sigma - largest / (largest**2 + root**2), True)
+        if cut.root is not None:
+            return Inverse(X, None, rank), smallest > cutoff
+        X, kept, sure = on.unless(
+            ~crowded, (X, rank, smallest > cutoff), lambda last: _trimmed(on, last[0], rank, limits)
+        )
+        condition = largest / on.xp.maximum(smallest, cutoff)
+        X, passed = _checked(on, X, A, condition, seed)
+        return Inverse(X, None, kept), sure & passed
+
+    return on.attempt(~hopeless & ~(crowded & (hermitian | (cut.root is not None))), invert)

@@ -1,150 +1,100 @@
-"""The order in which routes are tried. Each hands over to a safer one if its check fails."""
+"""The choice of route, for a finite A of safe scale with m ≥ n.
 
+    if                                    route     if that does not hold
+    A is tiny                             svd
+    the probe finds a rank up to n/2      sketch    the rows below
+    A is square                           lu        svd
+    A is tall                             gram      svd, or in A's own precision: qr
+
+`qr` reduces A to a square triangle, and takes the row for square matrices on that. `lu` and
+`gram` give up after their first factorisation where its pivots show that they will not hold.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax
-import numpy as np
-from jaxtyping import Array
-
-from sketchjax._linalg import is_traced
-from sketchjax._operands import Matrix
-from sketchjax._pseudoinverse import gram, lapack, lu, sketch
-from sketchjax._pseudoinverse.control import at_size, attempt_if, branch
-from sketchjax._pseudoinverse.inverse import Attempt, Inverse, Route
+from sketchjax._kernels import Kernels
+from sketchjax._linalg import adjoint
+from sketchjax._pseudoinverse.gram import by_gram
+from sketchjax._pseudoinverse.inverse import Filter, Route
+from sketchjax._pseudoinverse.lu import by_lu
+from sketchjax._pseudoinverse.probe import capacity, is_steep, probe
+from sketchjax._pseudoinverse.qr import by_qr
+from sketchjax._pseudoinverse.sketch import by_sketch
+from sketchjax._pseudoinverse.svd import by_svd
+from sketchjax._status import Status
 
 _T = TypeVar("_T")
+_SHARES = 0.4, 0.8, 1  # of the probe's capacity: under jit, the sketch route is compiled for each
+_PROBED = 256  # with fewer columns, two blocks of the probe cost as much as a whole route
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
-    """Whether the SVD is so quick that only one cheap attempt, in one program, can beat it."""
-    return max(shape) * min(shape) ** 2 < 256**3
+    """Whether the SVD takes about a millisecond at most."""
+    return max(shape) * min(shape) ** 2 <= 128**3
 
 
-def svd_only(shape: tuple[int, ...], hermitian: bool) -> bool:
-    """Whether no attempt is worth it, so that a batch can go to LAPACK all at once."""
+def is_tiny(shape: tuple[int, ...], hermitian: bool) -> bool:
+    """Whether no other route could beat LAPACK's."""
     m, n = max(shape), min(shape)
-    if n <= 8 or (hermitian and is_small(shape)):
-        return True
-    # Square attempts are cheap enough to take a batch one by one, but only on a CPU.
-    return m * n * n <= 64**3 and (m > n or jax.default_backend() != "cpu")
-
-
-def _ladder(width: int, blocks: int, rungs: int) -> list[int]:
-    """At most `rungs` sizes in whole blocks, in geometric steps up to the capacity.
-
-    Under `jit` the rank is unknown, so the last steps are compiled for each of these sizes.
-    """
-    return sorted({width * round(blocks ** (i / (rungs - 1))) for i in range(rungs)})
+    return n <= 8 or (hermitian and is_small(shape)) or (m > n and m * n * n <= 64**3)
 
 
 class Routes(NamedTuple, Generic[_T]):
-    """The routes for a finite A of safe scale with m ≥ n.
+    """`finish(X, route)` turns a route's result into a form that all routes share."""
 
-    `finish(X, rank, route)` turns the winner's result into a form that all routes share.
-    """
-
-    A: Matrix
-    rtol: Array
-    seed: Array
+    on: Kernels
+    cut: Filter
+    seed: Any
     hermitian: bool
-    finish: Callable[[Inverse, Array, Route], _T]
+    wide: Any  # the dtype of Gram matrices
+    finish: Callable[..., _T]
+    rescue: Callable[[], tuple[_T, Any]] | None = None  # a way round QR, for a solution
+    refined: bool = False
 
-    def solve(self) -> _T:
-        if svd_only(self.A.shape, self.hermitian):
-            return self._svd()
-        if is_small(self.A.shape):
-            return self._small()
-        return self._sketch() if self.A.shape[1] >= sketch.MIN_SIZE else self._high_rank(np.False_)
+    def solve(self, A: Any) -> _T:
+        on = self.on
+        if is_tiny(A.shape, self.hermitian):
+            return self.finish(by_svd(on, on.dense(A), self.cut, self.hermitian), Route.svd)
+        result, ok = self._high_rank(A) if A.shape[1] < _PROBED else self._predicted(A)
+        if self.rescue is not None:
+            result, ok = on.unless(ok, (result, ok), lambda _: self.rescue())  # type: ignore[misc]
+        return on.unless(ok, result, lambda _: self._fallback(on.dense(A)))
 
-    def _accept(self, attempt: Attempt, route: Route, otherwise: Callable[[], _T]) -> _T:
-        X, rank, passed = attempt
-        return branch(passed, lambda: self.finish(X, rank, route), otherwise)
+    def _predicted(self, A: Any) -> tuple[_T, Any]:
+        on, n = self.on, A.shape[1]
+        found, (blocks, width) = probe(on, A, self.cut, self.seed, self.wide), capacity(n)
 
-    def _small(self) -> _T:
-        A, rtol, seed = self.A, self.rtol, self.seed
-        if A.shape[0] == A.shape[1]:
-            return self._accept(lu.attempt_small(A, rtol), Route.lu, self._svd)
-        _, factor = gram.factorize(A, seed)
-        first, passed = self._invert(factor, factor.usable)
-        return branch(passed, lambda: self._finish_gram(first), self._svd)
+        def sketch(size: int) -> tuple[_T, Any]:
+            V = adjoint(found.rows.reshape(-1, n)[:size])
+            X, status = by_sketch(on, A, V, self.cut, self.seed, self.wide, found.sweeps)
+            return self.finish(X, Route.sketch), status == Status.success
 
-    def _sketch(self) -> _T:
-        A, rtol, seed = self.A, self.rtol, self.seed
-        V, complete, steep = sketch.row_space(A, seed)
-        blocks, width = V.rows.shape[:2]
-        if not is_traced(complete):
-            blocks = max(int(V.count), 1)
-        used = V.count * width
-
-        def project() -> sketch.Projection:
-            first = sketch.project(A, V, rtol, seed, blocks)
-            rows, rank, passed = branch(
-                first.passed,
-                lambda: (first.Z.rows, first.rank, first.passed),
-                lambda: at_size(
-                    used, _ladder(width, blocks, 4), lambda k: sketch.truncate(V, first, rtol, k)
-                ),
-            )
-            return first._replace(Z=first.Z._replace(rows=rows), rank=rank, passed=passed)
-
-        def finish(size: int) -> _T:
-            return self.finish(sketch.assemble(X.Z, X.Q, size), X.rank, Route.sketch)
-
-        X, passed = attempt_if(complete, project, lambda result: result.passed)
-        sizes = _ladder(width, blocks, 12)
-        return branch(passed, lambda: at_size(used, sizes, finish), lambda: self._high_rank(steep))
-
-    def _high_rank(self, steep: Any) -> _T:
-        if self.A.shape[0] > self.A.shape[1]:
-            return self._gram(steep)
-        attempt = lu.attempt(self.A, self.rtol, self.seed)
-        return self._accept(attempt, Route.lu, lambda: self._gram(steep))
-
-    def _gram(self, steep: Any) -> _T:
-        A, rtol, seed = self.A, self.rtol, self.seed
-
-        def factorize() -> gram.Cholesky:
-            G, full = gram.factorize(A, seed)
-            return branch(
-                full.usable, lambda: full, lambda: gram.deflate(A, G, full.top, rtol, seed)
-            )
-
-        factor, usable = attempt_if(~steep, factorize, lambda result: result.usable)
-        first, passed = self._invert(factor, usable)
-
-        def refine() -> _T:
-            worthwhile = usable & (first is not None and first.refinable)
-            second, passed = attempt_if(
-                worthwhile, lambda: gram.refine(A, first, seed), lambda r: r.passed
-            )
-            return branch(passed, lambda: self.finish(*second[:2], Route.gram), self._qr)
-
-        return branch(passed, lambda: self._finish_gram(first), refine)
-
-    def _invert(self, factor: gram.Cholesky, usable: Array) -> tuple[gram.Inversion, Array]:
-        return attempt_if(
-            usable,
-            lambda: gram.invert(self.A, factor, self.rtol, self.seed),
-            lambda result: result.attempt.passed,
+        sizes = sorted({min(128, blocks * width), *(round(f * blocks) * width for f in _SHARES)})
+        return on.cond(
+            found.low_rank,
+            lambda: on.at_size(found.blocks * width, sizes, sketch),
+            lambda: self._high_rank(A, is_steep(on, found)),
         )
 
-    def _finish_gram(self, result: gram.Inversion) -> _T:
-        X, rank, _ = result.attempt
-        return self.finish(Inverse(X.left, self.A), rank, Route.gram)
+    def _high_rank(self, A: Any, steep: Any = None) -> tuple[_T, Any]:
+        on, (m, n) = self.on, A.shape
+        if m == n and (self.cut.root is None or self.wide == A.dtype):
+            X, ok = by_lu(on, on.dense(A), self.cut, self.seed)
+            return on.attempt(ok, lambda: (self.finish(X, Route.lu), ok))
 
-    def _qr(self) -> _T:
-        m, n = self.A.shape
-        if 4 * m < 5 * n:  # too near square for a QR to pay before an SVD
-            return self._svd()
-        attempt, R = lapack.by_qr(self.A, self.rtol, self.seed)
+        def gram() -> tuple[_T, Any]:
+            finish = functools.partial(self.finish, route=Route.gram)
+            return by_gram(on, A, self.cut, self.seed, self.wide, finish, self.refined)
 
-        def truncate() -> _T:
-            X, rank, _ = lapack.by_svd_of_triangle(attempt, R, self.rtol)
-            return self.finish(X, rank, Route.svd)
+        regardless = steep is None or self.wide != A.dtype or on.is_sparse(A)
+        return gram() if regardless else on.attempt(~steep, gram)
 
-        return self._accept(attempt, Route.qr, truncate)
-
-    def _svd(self) -> _T:
-        X, rank, _ = lapack.by_svd(self.A, self.rtol, self.hermitian)
-        return self.finish(X, rank, Route.svd)
+    def _fallback(self, A: Any) -> _T:
+        on, (m, n) = self.on, A.shape
+        if m == n:
+            return self.finish(by_svd(on, A, self.cut, on.is_hermitian(A)), Route.svd)
+        if self.wide != A.dtype:
+            return self.finish(by_svd(on, A, self.cut, False), Route.svd)
+        return self.finish(*by_qr(on, A, self.cut, self.seed))

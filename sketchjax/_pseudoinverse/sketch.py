@@ -1,142 +1,113 @@
 """The sketch route: sketch-and-project with memory, in O(mn·rank).
 
-Random combinations of A's rows are added to a basis V until nothing is left outside it. With
-AV = QC for an orthonormal Q, projecting on every sketch at once gives X = V C⁺ Q*.
+If V spans every sketch of A's rows so far, projecting on all of them at once gives X = V(AV)⁺.
+Where the spectrum has no gap, sweeps of subspace iteration turn V towards the singular vectors.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+import jax
+import numpy as np
 
-from sketchjax._linalg import adjoint, eps, norm, orthonormalize, probes, svd_factors
-from sketchjax._operands import Matrix, View, mixed_rows
-from sketchjax._pseudoinverse.basis import Basis
-from sketchjax._pseudoinverse.control import stage
-from sketchjax._pseudoinverse.inverse import Inverse
+from sketchjax._kernels import Kernels
+from sketchjax._linalg import adjoint, eps
+from sketchjax._pseudoinverse.inverse import Filter, Inverse
+from sketchjax._status import Status
 
-MIN_SIZE = 256  # below it, two blocks already cost as much as the Gram route
-_PROBES = 8
-_DROPPED = 8  # columns of AV that add under this many eps·σ₁ hold only rounding
-_NOISE = 16  # what may stay outside the basis, in units of eps·‖A‖_F
+_PROBES = 4
+_TILT = 12  # the error to leave in X, in units of max(κ, 10)·eps
+# After this many sweeps, a singular value twice the cut-off has outgrown a tail that lies under it.
+_EXPOSING_SWEEPS = 7
 
 
-def capacity(n: int) -> tuple[int, int]:
-    """(blocks, width) for a basis of about n/2 vectors, past which other routes cost less."""
-    width = 128 if n >= 1024 else 64
-    return -(-n // (2 * width)), width
+def _decomposed(on: Kernels, B: Any, cut: Filter, wide: Any, sharded: bool) -> tuple[Any, ...]:
+    """(Q, σ, W, whether they hold) with B = Q·diag(σ)·W*, by the Gram matrix if that resolves σ."""
+    xp = on.xp
+    W = on.eigh(on.gram(B, wide))[1][:, ::-1]
+    Q = on.product(B, W, B.dtype)
+    sigma = on.norm(Q, axis=0)
+    least = xp.where(sigma > cut.cutoff(sigma[0]), sigma, sigma[0]).min()
+    resolved = sigma[0] * np.finfo(wide).eps <= 30 * least * eps(B)
+    found = Q / xp.where(sigma > 0, sigma, 1)[None, :], sigma, W.astype(B.dtype), resolved
+    if wide != B.dtype:
+        return found
 
+    def orthogonally() -> tuple[Any, ...]:
+        Q, R = on.qr(B, sharded)
+        U, sigma, Wh = on.svd(R)
+        return on.dot(Q, U), sigma, adjoint(Wh), xp.bool_(True)
 
-def _outside(Q: Array, Y: Array) -> Array:
-    return Y - Q @ (adjoint(Q) @ Y)
-
-
-class _Search(NamedTuple):
-    V: Basis
-    missed: Inexact[Array, "n probes"]  # random rows of A, less their part in V
-    energy: Float[Array, ""]
-    hopeful: Bool[Array, ""]
-
-
-@stage
-def row_space(A: Matrix, seed: Array) -> tuple[Basis, Bool[Array, ""], Bool[Array, ""]]:
-    """A basis of A's rows, whether it is complete, and whether κ is too large to be squared."""
-    m, n = A.shape
-    blocks, width = capacity(n)
-    missed = adjoint(probes(seed, (_PROBES, m), A.dtype) @ A)
-    total = norm(missed) ** 2
-    floor = (_NOISE * eps(A)) ** 2 * total
-
-    def extend(search: _Search) -> _Search:
-        rows = mixed_rows(A, width, seed + 1 + search.V.count.astype(seed.dtype))
-        block = orthonormalize(adjoint(rows), 2 * eps(A), 0.0, search.V.deflate)[0]
-        V, missed = search.V.append(block), _outside(block, search.missed)
-        energy = norm(missed) ** 2
-        # Later blocks gain less than this one did, so the rank is too high if even this pace
-        # would not finish. That stops most matrices of high rank after a block or two.
-        return _Search(V, missed, energy, (blocks - V.count) * (search.energy - energy) > energy)
-
-    start = _Search(Basis.empty(blocks, width, n, A.dtype), missed, total, jnp.array(True))
-    end = lax.while_loop(lambda s: s.hopeful & (s.energy > floor), extend, start)
-    return end.V, end.energy <= floor, end.energy < eps(A) ** 0.45 * total
-
-
-class Projection(NamedTuple):
-    """X = ZQ*, and what is needed to judge it."""
-
-    Q: Basis
-    Z: Basis  # V C⁺
-    core: Inexact[Array, "k k"]
-    rank: Int[Array, ""]
-    missed: Float[Array, ""]  # an upper estimate of ‖A − QQ*A‖_F
-    passed: Bool[Array, ""]
+    return on.cond(resolved, lambda: found, orthogonally)
 
 
 class _Sweep(NamedTuple):
-    Q: Basis
-    Z: Basis
-    core: Inexact[Array, "k k"]
-    missed: Inexact[Array, "m probes"]  # random columns of A, less their part in Q
-    largest: Float[Array, ""]  # at most σ₁
-    rank: Int[Array, ""]
-    skew: Float[Array, ""]  # how far the null vectors were from orthonormal
+    V: Any
+    X: Inverse
+    status: Any
+    number: Any
 
 
-@stage
-def project(A: Matrix, V: Basis, rtol: Array, seed: Array, blocks: int) -> Projection:
-    """Orthonormalise AV by blocks, and apply the same column operations to V, so that AZ = Q.
+@jax.named_scope("sketch")
+def by_sketch(
+    on: Kernels,
+    A: Any,
+    V: Any,
+    cut: Filter,
+    seed: Any,
+    wide: Any,
+    sweeps: Any,
+    max_rank: int | None = None,
+) -> tuple[Inverse, Any]:
+    """(X, status) from an orthonormal V, after at least `sweeps` sweeps."""
+    xp, (m, n), k = on.xp, A.shape, V.shape[1]
+    bounded = max_rank is not None
+    weights = on.random(seed + 1, (k, _PROBES), A.dtype) / _PROBES**0.5
 
-    It passes if a clear gap separates the singular values from the rounding noise.
-    """
-    (m, n), width = A.shape, V.rows.shape[1]
+    def outside(V: Any, Y: Any) -> Any:
+        Y = adjoint(on.dot(adjoint(Y), A))
+        return on.norm(Y - on.dot(V, on.dot(adjoint(V), Y)))
 
-    def extend(j: Array, s: _Sweep) -> _Sweep:
-        Y = A @ adjoint(V.rows[j])
-        largest = jnp.maximum(s.largest, jnp.max(norm(Y, axis=0)))
-        block, T, above = orthonormalize(Y, 0.0, _DROPPED * eps(A) * largest, s.Q.deflate)
-        diagonal = adjoint(block) @ Y
-        column = lax.dynamic_update_slice_in_dim(above, diagonal, j * width, axis=0)
-        W = adjoint(V.rows[j]) - s.Z.combine(above)
-        Z, found = W @ T, jnp.sum(jnp.any(T != 0, axis=0), dtype=jnp.int32)
-        # The columns that add nothing give null vectors of A. Rounding has tilted V towards
-        # them, and removing them from Z is what the oversampling buys.
-        N = W - Z @ diagonal
-        overlap = adjoint(N) @ N
-        return _Sweep(
-            s.Q.append(block),
-            s.Z.append(Z).without(N, jnp.where(found < width, j + 1, 0)),
-            lax.dynamic_update_slice_in_dim(s.core, column, j * width, axis=1),
-            _outside(block, s.missed),
-            largest,
-            s.rank + found,
-            s.skew + norm(overlap @ overlap - overlap),
+    def sweep(last: _Sweep) -> _Sweep:
+        V = on.cond(
+            last.number == 0,
+            lambda: last.V,
+            lambda: on.qr(adjoint(on.dot(adjoint(last.X.right), A)), bounded)[0],
         )
+        Q, sigma, W, resolved = _decomposed(on, on.dot(A, V), cut, wide, bounded)
+        cutoff = cut.cutoff(sigma[0])
+        rank = xp.sum(sigma > cutoff, dtype=xp.int32)
+        left = on.dot(V, W * cut.reciprocals(on, sigma, xp.arange(k) < rank)[None, :])
 
-    Q, Z = (Basis.empty(blocks, width, size, A.dtype) for size in (m, n))
-    core, zero = jnp.zeros((blocks * width,) * 2, A.dtype), jnp.zeros_like(rtol)
-    start = _Sweep(Q, Z, core, A @ probes(seed, (n, _PROBES), A.dtype), zero, jnp.int32(0), zero)
-    s = lax.fori_loop(0, V.count, extend, start)
-    missed = 1.5 * norm(s.missed) / _PROBES**0.5
-    clear = norm(s.core) * norm(s.Z.rows) * rtol < 1  # the product of norms is at least κ
-    passed = clear & (missed <= rtol * s.largest) & (s.skew < 1e-3)
-    return Projection(s.Q, s.Z, s.core, s.rank, missed, passed)
+        # A* maps the left vectors into V once they have converged, and what it leaves outside,
+        # weighted by 1/σ², is the error of X. Values just under the cut-off may yet rise above it.
+        inverse = xp.where(2 * sigma > cutoff, sigma[0] / xp.maximum(sigma, cutoff), 0)
+        tilt = outside(V, on.dot(Q, weights * inverse[:, None] ** 2))
+        allowed = _TILT * xp.maximum(inverse.max(), 10) * eps(A)
+        done = resolved & (tilt <= allowed * on.norm(inverse) * sigma[0])
+        exposed = last.number + 1 >= sweeps
+        if bounded:  # no probe has seen what V misses
+            missed = outside(V, on.random(seed + 2, (m, _PROBES), A.dtype)) / _PROBES**0.5
+            exposed |= 1.5 * missed <= cutoff / 2
+        done &= exposed
+        status = xp.where(done, Status.success, Status.max_steps)
+        status = xp.where(rank > (max_rank or k), Status.max_rank, status)
+        return _Sweep(V, Inverse(left, Q, rank), xp.int32(status), last.number + 1)
+
+    empty = Inverse(xp.zeros((n, k), A.dtype), xp.zeros((m, k), A.dtype), xp.int32(0))
+    end = on.while_loop(
+        lambda last: (last.status == Status.max_steps) & (last.number < (50 if bounded else 10)),
+        sweep,
+        _Sweep(V, empty, xp.int32(Status.max_steps), xp.int32(0)),
+    )
+    return end.X, end.status
 
 
-@stage
-def truncate(V: Basis, first: Projection, rtol: Array, size: int) -> tuple[Array, Array, Array]:
-    """(Z's rows, rank, passed) from the SVD of the core, for singular values near the cut-off."""
-    L, R, rank, sigma = svd_factors(first.core[:size, :size], rtol)
-    rows = R @ adjoint(L) @ V.leading(size)
-    # σ(A)² ≤ σ(core)² + missed², so nothing that was dropped can be above the cut-off.
-    dropped = sigma.at[rank].get(mode="fill", fill_value=0)
-    passed = jnp.hypot(dropped, first.missed) <= rtol * sigma[0]
-    rows = jnp.pad(rows, ((0, len(first.core) - size), (0, 0)))
-    return rows.reshape(first.Z.rows.shape), rank, passed
-
-
-@stage
-def assemble(Z: Basis, Q: Basis, size: int) -> Inverse:
-    """ZQ*, from the first `size` vectors of each."""
-    left = lax.optimization_barrier(adjoint(Z.leading(size)))  # faster than a transposed product
-    return Inverse(left, adjoint(View(Q.leading(size))))
+def by_bounded_sketch(
+    on: Kernels, A: Any, cut: Filter, seed: Any, wide: Any, max_rank: int
+) -> tuple[Inverse, Any]:
+    """The same from one sketch of fixed size. A is used only through products with thin blocks."""
+    m, n = A.shape
+    k = min(n, max_rank + max(10, max_rank // 10))
+    V = on.qr(adjoint(on.dot(on.random(seed, (k, m), A.dtype), A)), True)[0]
+    X, status = by_sketch(on, A, V, cut, seed, wide, _EXPOSING_SWEEPS, max_rank)
+    return Inverse(X.left[:, :max_rank], X.right[:, :max_rank], X.rank), status

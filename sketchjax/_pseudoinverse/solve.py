@@ -1,144 +1,165 @@
-"""One matrix from input to result: scaling, orientation, status and the result's form."""
+"""One matrix from input to result: scaling, orientation and status."""
 
 import enum
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
 
-from sketchjax._derivative import frozen
-from sketchjax._linalg import adjoint, eps, is_traced
-from sketchjax._operands import (
-    Matrix,
-    Operator,
-    View,
-    asymmetry,
-    dense,
-    for_products,
-    safe_scale,
-)
-from sketchjax._pseudoinverse import subspace
-from sketchjax._pseudoinverse.control import branch, stage
-from sketchjax._pseudoinverse.inverse import Inverse, Route
-from sketchjax._pseudoinverse.routes import Routes, is_small, svd_only
-from sketchjax._status import Status, first_failure
+from sketchjax._kernels import Kernels
+from sketchjax._linalg import adjoint, eps
+from sketchjax._operands import Operator
+from sketchjax._pseudoinverse import forms, preconditioned, scaling
+from sketchjax._pseudoinverse.inverse import Filter, Inverse, Route
+from sketchjax._pseudoinverse.iteration import MAX_STEPS, by_iteration
+from sketchjax._pseudoinverse.lsqr import Map
+from sketchjax._pseudoinverse.routes import Routes
+from sketchjax._pseudoinverse.sketch import by_bounded_sketch
+from sketchjax._status import Status
 
 
 class Form(enum.Enum):
     """How A⁺ is wanted."""
 
     dense = enum.auto()
-    factors = enum.auto()  # an `Inverse` of two arrays, for scale·A
-    products = enum.auto()  # the same, but a factor may be an operator or None
+    factors = enum.auto()  # (L, R) with A⁺ = scale·LR*, as wide as the rank could be
+    compact = enum.auto()  # the same, about as wide as the rank is; on the host only
+    solution = enum.auto()  # A⁺B
 
 
 class Options(NamedTuple):
     form: Form
-    hermitian: bool
-    max_rank: int | None
+    hermitian: bool = False
+    max_rank: int | None = None
+    review: bool = False  # on the host, warn if the scales of the columns decided the cut-off
+    iterate: bool = False  # try the iteration first
+    direct: bool = True  # arrays as large as A⁺ are affordable
+
+    def width(self, shape: tuple[int, ...]) -> int:
+        return min(*shape, self.max_rank or min(shape))
+
+    def shapes(self, A: Any, B: Any) -> list[tuple[int, int]]:
+        """Those of the arrays in a result's value."""
+        (m, n), k = A.shape, self.width(A.shape)
+        if self.form is Form.solution:
+            return [(n, B.shape[1])]
+        return [(n, m)] if self.form is Form.dense else [(n, k), (m, k)]
 
 
 class Result(NamedTuple):
-    value: Any  # NaN if dense and failed; factors are finite whatever the status
-    scale: Float[Array, ""]
-    rank: Int[Array, ""]
-    status: Int[Array, ""]
-    route: Int[Array, ""]
+    value: tuple[Any, ...]  # NaN after a failure, except that factors are always finite
+    scale: Any
+    rank: Any
+    status: Any
+    route: Any
 
 
-@stage
-def _inspect(A: Matrix, rtol: Array, hermitian: bool) -> tuple[Array, Array, Array, Array]:
-    """(scale, status, whether to go on, whether A differs from A* by more than rounding)."""
-    scale, finite = safe_scale(A)
-    skew = asymmetry(View(A, scale)) if hermitian else jnp.zeros_like(scale)
-    status = first_failure(
-        (~finite, Status.nonfinite_input),
-        (~(rtol >= 0), Status.invalid_input),
-        (skew > eps(A) ** 0.5, Status.not_hermitian),
-    )
-    return scale, status, status == Status.success, skew > 8 * eps(A)
+def hermitian_part(A: Any) -> Any:
+    return A if isinstance(A, Operator) else A / 2 + A.conj().T / 2
 
 
-@stage
-def hermitian_part(A: Matrix) -> Matrix:
-    return A if isinstance(A, Operator) else A / 2 + adjoint(A) / 2
+def _asymmetry(on: Kernels, A: Any) -> Any:
+    """An estimate of ‖A − A*‖_F / ‖A‖_F."""
+    V = on.random(0, (A.shape[1], 4), A.dtype)
+    image = on.dot(A, V)
+    return on.norm(image - adjoint(on.dot(adjoint(V), A))) / on.xp.maximum(on.norm(image), 1e-30)
 
 
-@stage
-def _multiply(X: Inverse, scale: Array | None) -> Array:
-    product: Any = X.left if X.right is None else adjoint(X.right)
-    if X.left is not None and X.right is not None:
-        product = X.left @ product
-    return product if scale is None else product * scale
+def _unit_columns(on: Kernels, B: Any) -> tuple[Any, Any]:
+    """(B with finite columns near 1 in size, the powers of two that undo it or else NaN)."""
+    xp, largest = on.xp, abs(B).max(axis=0, initial=0)[None, :]
+    finite, limit = xp.isfinite(largest), np.finfo(B.dtype).maxexp - 2
+    sizes = xp.ldexp(xp.ones_like(largest), xp.clip(xp.frexp(largest)[1], -limit, limit))
+    return xp.where(finite, B / sizes, 0), xp.where(finite, sizes, xp.nan)
 
 
-@stage
-def _arrays(X: Inverse, width: int | None) -> Inverse:
-    """X with both factors as arrays, padded with zero columns to `width`."""
-    known = X.right if X.left is None else X.left
-    assert known is not None
-    k = known.shape[1]
+def solve(
+    on: Kernels, A: Any, cut: Filter, seed: Any, B: Any, options: Options, widen: bool
+) -> Result:
+    """A⁺ in the form asked for. With `widen`, Gram matrices are in double precision."""
+    xp, (m, n), dtype, form = on.xp, A.shape, A.dtype, options.form
+    wide = np.promote_types(dtype, np.float64) if widen else dtype
+    width, turned = options.width(A.shape), m < n
+    scale, finite = on.safe_scale(A)
+    skew = _asymmetry(on, on.viewed(A, scale)) if options.hermitian else 0
+    status = xp.where(skew > eps(A) ** 0.5, Status.not_hermitian, Status.success)
+    valid = (cut.rtol >= 0) & (cut.atol >= 0) & (cut.root is None or cut.root >= 0)
+    status = xp.where(valid, status, Status.invalid_input)
+    status = xp.int32(xp.where(finite, status, Status.nonfinite_input))
+    B, sizes = (None, None) if B is None else _unit_columns(on, B)
 
-    def array(M: Matrix | None) -> Array:
-        M = jnp.eye(k, dtype=known.dtype) if M is None else dense(M)
-        return jnp.pad(M, ((0, 0), (0, (width or k) - k)))
+    # Damping far above A only divides the answer, so most of it is taken out to keep it in range.
+    root, factor = None, scale
+    if cut.root is not None:
+        root = xp.minimum(cut.root * scale, 2.0 ** (np.finfo(dtype).maxexp // 4))
+        share = xp.where(root < cut.root * scale, root / scale / xp.where(root > 0, cut.root, 1), 1)
+        factor = scale * share * share
+    own = Filter(cut.rtol, cut.atol * scale, root)
 
-    return Inverse(array(X.left), array(X.right))
-
-
-def _solve(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
-    form, hermitian, max_rank = options
-    (m, n), width = A.shape, min(*A.shape, max_rank or min(A.shape))
-    scale, status, admitted, skewed = _inspect(A, rtol, hermitian)
-    traced = is_traced(admitted)
-    rescale = scale if traced or float(scale) != 1 else None  # spares a pass over the result
-
-    def finish(X: Inverse, rank: Array, route: Route, status: Array = status) -> Result:
-        X = X if m >= n else X.H
-        if form is Form.dense:
-            value: Any = _multiply(X, rescale)
-        elif traced or form is Form.factors:
-            value = _arrays(X, width if traced else None)  # traced branches share one shape
-        else:
-            value = X
-        return Result(value, scale, rank, status, jnp.int32(route))
+    def solved(x: Any, rank: Any, route: Any, status: Any = status) -> Result:
+        x = xp.where(status == Status.success, x * factor * sizes, xp.nan)
+        return Result((x,), scale, xp.int32(rank), xp.int32(status), xp.int32(route))
 
     def nothing() -> Result:
-        value: Any = Inverse(jnp.zeros((n, width), A.dtype), jnp.zeros((m, width), A.dtype))
-        if form is Form.dense:
-            value = jnp.full((n, m), jnp.nan, A.dtype)
-        return Result(value, scale, jnp.int32(0), status, jnp.int32(Route.none))
+        fill = xp.nan if form in (Form.dense, Form.solution) else 0
+        fill = xp.where(status == Status.success, 0, fill)
+        value = tuple(xp.full(shape, fill, dtype) for shape in options.shapes(A, B))
+        return Result(value, scale, xp.int32(0), status, xp.int32(Route.none))
 
-    def compute() -> Result:
-        M = hermitian_part(A) if hermitian and (traced or skewed) else A
-        unit = View(M if traced else for_products(M), rescale)
-        tall = unit if m >= n else adjoint(unit)
-        if max_rank is None:
-            return Routes(tall, rtol, seed, hermitian, finish).solve()
-        X, rank, status = subspace.solve(tall, rtol, seed, width)
-        return finish(X, rank, Route.subspace, status)
+    def directly() -> Result:
+        M = A
+        if options.hermitian:
+            M = on.cond(skew > 8 * eps(A), lambda: hermitian_part(A), lambda: A)
+        M = on.prepare(M, scale) if options.max_rank is None else on.viewed(M, scale)
+        tall = M.T if turned else M
 
-    return branch(admitted, compute, nothing) if width else nothing()
+        def finish(X: Inverse, route: Any, status: Any = status) -> Result:
+            def apply(B: Any) -> Any:
+                return forms.solution(on, X, tall, B, turned, root, route)
 
+            k = width
+            if route is Route.sketch and form is not Form.factors:
+                # Whole blocks, so that code which uses the factors seldom compiles anew.
+                block = 1 if form is not Form.compact else 128 if width >= 1024 else 64
+                k = on.size(xp.maximum(-(-X.rank // block), 1) * block, X.left.shape[1])
+                X = Inverse(X.left[:, :k], X.right[:, :k], X.rank)
+            if (
+                options.review
+                and not on.COMPILES
+                and root is None
+                and X.rank < width
+                and not status
+            ):
+                scaling.review(M, apply, cut.rtol)
+            if form is Form.solution:
+                return solved(apply(B), X.rank, route, status)
+            if form is Form.dense:
+                value = (forms.dense(on, X, factor, turned, dtype),)
+            else:
+                L, R = forms.factors(on, X, turned, k, dtype, route)
+                value = L if root is None else L * (factor / scale), R
+            return Result(value, scale, X.rank, status, xp.int32(route))
 
-@eqx.filter_jit
-def _solve_traced(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
-    if svd_only(A.shape, options.hermitian) and options.max_rank is None:
-        return _solve(A, rtol, seed, options)
-    # A batched `cond` runs both branches, so a batch goes through one matrix at a time.
-    arrays, rest = eqx.partition(A, eqx.is_array)
+        def rescue() -> tuple[Result, Any]:
+            x, ok = preconditioned.by_preconditioning(on, tall, B, turned, own, seed)
+            return solved(x, width, Route.preconditioned), ok
 
-    @jax.custom_batching.sequential_vmap
-    def one(arrays: Matrix, rtol: Array, seed: Array) -> Result:
-        return _solve(eqx.combine(arrays, rest), rtol, seed, options)
+        if options.max_rank is not None:
+            X, outcome = by_bounded_sketch(on, tall, own, seed, wide, width)
+            return finish(X, Route.subspace, outcome)
+        refined = form is Form.solution
+        rescued = refined and not on.is_sparse(M) and preconditioned.pays(M.shape, B.shape[1])
+        routes = Routes(
+            on, own, seed, options.hermitian, wide, finish, rescue if rescued else None, refined
+        )
+        return routes.solve(tall)
 
-    return one(arrays, rtol, seed)
+    def iteratively() -> Result:
+        stacked = B if root is None else xp.vstack([B, xp.zeros((n, B.shape[1]), dtype)])
+        limit = min(MAX_STEPS, max(width // 4, 200)) if options.direct else MAX_STEPS
+        x, ok = by_iteration(on, Map.of(on, on.viewed(A, scale), root), stacked, own, limit)
+        result = solved(x, -1, Route.iteration, xp.where(ok, Status.success, Status.max_steps))
+        return on.unless(ok, result, lambda _: directly()) if options.direct else result
 
-
-def solve(A: Matrix, rtol: Array, seed: Array, options: Options) -> Result:
-    """A⁺ in the form asked for, with no derivative."""
-    A, rtol = frozen((A, rtol))
-    traced = is_traced((A, rtol, seed))
-    return (_solve_traced if traced or is_small(A.shape) else _solve)(A, rtol, seed, options)
+    if not width:
+        return nothing()
+    return on.cond(status == Status.success, iteratively if options.iterate else directly, nothing)

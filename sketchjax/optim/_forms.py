@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, DTypeLike, Float, PRNGKeyArray, PyTree
 
+from sketchjax._arguments import positive_integer
 from sketchjax._linalg import eps, norm, probes, range_basis, safe_divide, seed_of
 from sketchjax._methods.block_bfgs import factored_update, orthonormal_draw
 from sketchjax._methods.saxas import symmetric_update
 from sketchjax._operands import finite_part
-from sketchjax.sketches._base import positive_integer
 
 Rule = Literal["bfgs", "saxas"]
 Block = Float[Array, "n k"]

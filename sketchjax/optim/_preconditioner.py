@@ -9,13 +9,13 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree, UInt32
 
+from sketchjax._arguments import positive_integer
 from sketchjax._linalg import adjoint, precise
 from sketchjax._methods.base import Method, as_method
 from sketchjax._methods.block_bfgs import BFGSState, BlockBFGS
 from sketchjax._methods.memory import WithMemory
 from sketchjax._operands import Matrix, as_matrix, finite_part, operator, safe_scale
 from sketchjax._status import Status, first_failure
-from sketchjax.sketches._base import positive_integer
 
 
 def _as_operand(A: Any, like: PyTree) -> Matrix:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
+from sketchjax._arguments import step_count
 from sketchjax._derivative import frozen
-from sketchjax._drivers.problem import step_count
 from sketchjax._linalg import adjoint, eps, precise, probes, unit_scale
 from sketchjax._status import Status
 from sketchjax.rates._eigen import eigenbasis, lowest, padded

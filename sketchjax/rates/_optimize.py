@@ -9,13 +9,13 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
+from sketchjax._arguments import positive_integer
 from sketchjax._linalg import precise
 from sketchjax._methods.families import SketchAndProject
 from sketchjax.rates._bound import slowest_error
 from sketchjax.rates._model import loss, required_model
 from sketchjax.rates._outcomes import Outcomes, enumerated
 from sketchjax.sketches import Finite
-from sketchjax.sketches._base import positive_integer
 
 
 @eqx.filter_jit

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
+from sketchjax._arguments import positive_integer
 from sketchjax._linalg import eps, precise
 from sketchjax.rates._model import Model, Pair
-from sketchjax.sketches._base import positive_integer
 
 SAMPLES = 8192
 _ENUMERATED = 50_000

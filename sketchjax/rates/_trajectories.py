@@ -9,6 +9,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from sketchjax._arguments import positive_integer
 from sketchjax._linalg import adjoint, eps, norm, safe_divide
 from sketchjax._methods.families import SketchAndProject
 from sketchjax._operands import frobenius
@@ -17,7 +18,6 @@ from sketchjax.rates._chains import over_keys, t_quantile
 from sketchjax.rates._model import Model, Setting, model_of, removed, setting, squared
 from sketchjax.rates._outcomes import Table, table_for
 from sketchjax.rates._rate import Rate, figures
-from sketchjax.sketches._base import positive_integer
 
 GROUPS = 8
 _BLOCK = 64

@@ -2,7 +2,6 @@
 
 import abc
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
+from sketchjax._arguments import positive_integer
 from sketchjax._linalg import is_traced, norm, range_basis, unit_scale
 from sketchjax._operands import Matrix, as_array, columns, rough_size
 
@@ -53,15 +53,6 @@ class Sketch(eqx.Module):
         return jnp.array(True)
 
 
-def positive_integer(value: Any, name: str) -> int:
-    """`value` as an int, or an error that names it."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} fixes a shape, so it must be a Python integer, got {value!r}.")
-    if value < 1:
-        raise ValueError(f"{name} must be at least 1, got {value}.")
-    return int(value)
-
-
 def _size(size: Any) -> int | None:
     return None if size is None else positive_integer(size, "The sketch size τ")
 
@@ -83,7 +74,7 @@ def is_distribution(weights: Float[Array, " k"]) -> Bool[Array, ""]:
 def as_weights(weights: Any, name: str) -> Float[Array, " k"]:
     """Sampling weights as a vector, checked now unless they are traced."""
     with jax.ensure_compile_time_eval():
-        weights = as_array(weights, name, warn=False)
+        weights = as_array(weights, name)
         if weights.ndim != 1 or jnp.iscomplexobj(weights):
             raise ValueError(f"{name} must be a real vector, got {weights.dtype}{weights.shape}.")
         valid = is_distribution(weights)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
+from sketchjax._arguments import positive_integer
 from sketchjax._operands import Matrix, as_array
-from sketchjax.sketches._base import Sized, Sketch, as_weights, is_distribution, positive_integer
+from sketchjax.sketches._base import Sized, Sketch, as_weights, is_distribution
 
 
 class Gaussian(Sized):
@@ -47,7 +48,7 @@ class SparseSign(Sized):
 def _stack(matrices: Any) -> Inexact[Array, "r n tau"]:
     """The outcomes in one array. Zero columns pad the narrow ones, which changes no step."""
     if isinstance(matrices, list | tuple):
-        each = [as_array(S, "A sketch matrix", warn=False) for S in matrices]
+        each = [as_array(S, "A sketch matrix") for S in matrices]
         if not each or any(S.ndim != 2 or len(S) != len(each[0]) for S in each):
             raise ValueError(
                 "Finite needs one or more matrices of shape (n, τ) with the same n, "
@@ -55,7 +56,7 @@ def _stack(matrices: Any) -> Inexact[Array, "r n tau"]:
             )
         width = max(S.shape[1] for S in each)
         matrices = jnp.stack([jnp.pad(S, ((0, 0), (0, width - S.shape[1]))) for S in each])
-    matrices = as_array(matrices, "matrices", warn=False)
+    matrices = as_array(matrices, "matrices")
     if matrices.ndim != 3 or not matrices.size:
         raise ValueError(
             "Finite needs a list of (n, τ) matrices or an array of shape (r, n, τ), "

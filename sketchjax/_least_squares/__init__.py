@@ -1,0 +1,5 @@
+"""lstsq: its arguments, the scaling of rows and columns, and its derivative."""
+
+from sketchjax._least_squares.lstsq import lstsq
+
+__all__ = ["lstsq"]

@@ -1,0 +1,103 @@
+"""The solution of one problem under JAX's transformations, with its derivative."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from sketchjax._derivative import along, perturbed
+from sketchjax._kernels import staged
+from sketchjax._linalg import adjoint, precise, unit_scale
+from sketchjax._operands import Matrix, View, finite_part
+from sketchjax._pseudoinverse.answers import traced_factor
+from sketchjax._pseudoinverse.dispatch import traced_solve
+from sketchjax._pseudoinverse.factorization import applied
+from sketchjax._pseudoinverse.inverse import Filter
+from sketchjax._pseudoinverse.iteration import MAX_STEPS, by_iteration
+from sketchjax._pseudoinverse.lsqr import Map
+from sketchjax._pseudoinverse.settings import Settings
+from sketchjax._pseudoinverse.solve import Form, Options
+
+
+@eqx.filter_custom_jvp
+def solution(A: Matrix, settings: Settings, seed: Array, B: Array, options: Options) -> tuple:
+    """(A⁺B, rank, status, route)."""
+    (x,), _, *report = traced_solve(A, settings.filter(), seed, B, options)
+    return x, *report
+
+
+@solution.def_jvp
+@precise
+def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    (A, settings, seed, B, options), (dA, d_settings, _, dB, _) = primals, tangents
+    changes = dA, d_settings.damping, dB
+    if not options.direct:
+        A, settings, B = _first_order_only((A, settings, B))
+        (x,), scale, *report = traced_solve(A, settings.filter(), seed, B, options)
+        dx = _iterated_tangent(A, settings.filter(), B, finite_part(x), scale, changes)
+        return (x, *report), (dx, None, None, None)
+
+    def by_factors(A: Matrix, damping: Array | None, B: Array) -> tuple:
+        own = options._replace(form=Form.factors, iterate=False)
+        F = traced_factor(A, settings._replace(damping=damping), seed, None, own)
+        return applied(F, B, refine=True), F.rank, F.status, F.route
+
+    result, (dx, *_) = eqx.filter_jvp(by_factors, (A, settings.damping, B), changes)
+    return result, (jnp.zeros_like(result[0]) if dx is None else dx, None, None, None)
+
+
+@eqx.filter_custom_jvp
+def _first_order_only(tree: Any) -> Any:
+    return tree
+
+
+@_first_order_only.def_jvp
+def _refuse(primals: tuple[Any], tangents: tuple[Any]) -> Any:
+    raise NotImplementedError(
+        "lstsq by iteration has first derivatives only. Pass max_rank, or a dense array."
+    )
+
+
+@eqx.filter_jit
+@precise
+def _iterated_tangent(
+    A: Matrix, cut: Filter, B: Array, x: Array, scale: Array, changes: Any
+) -> Array:
+    """The formula at constant rank for A stacked on √λ·I, with an iteration for each product."""
+    (dA, d_damping, dB), (m, n) = changes, A.shape
+    unit, x = View(finite_part(A), scale), x / scale
+    cut = Filter(cut.rtol, cut.atol * scale, None if cut.root is None else cut.root * scale)
+    stacked, rows = Map.of(staged, unit, cut.root), m + n * (cut.root is not None)
+
+    def padded(Y: Array, size: int) -> Array:
+        return jnp.pad(Y, ((0, size - len(Y)), (0, 0)))
+
+    def iterate(problem: Map, Y: Array) -> Array:
+        size = unit_scale(Y)
+        found, ok = by_iteration(staged, problem, Y * size, cut, MAX_STEPS)
+        return jnp.where(ok, found / size, jnp.nan)
+
+    def inverse(problem: Map, inputs: int, outputs: int, Y: Array) -> Array:
+        """problem⁺·Y, as a linear map that JAX can transpose. That takes a square one."""
+        size = max(inputs, outputs)
+        return lax.custom_linear_solve(
+            lambda Z: Z,
+            padded(Y, size),
+            lambda _, Z: padded(iterate(problem, Z[:inputs]), size),
+            lambda _, Z: padded(iterate(problem.H, Z[:outputs].conj()).conj(), size),
+        )[:outputs]
+
+    moved = jnp.zeros_like(B) if dB is None else dB
+    pulled = outside = jnp.zeros_like(x)
+    if perturbed(dA):
+        moved -= along(lambda M: View(M, scale) @ x, A, dA)
+        both = jnp.concatenate([finite_part(B) - unit @ x, iterate(stacked.H, x)[:m]], axis=1)
+        pulled, outside = jnp.split(along(lambda M: adjoint(View(M, scale)) @ both, A, dA), 2, 1)
+    if d_damping is not None:
+        pulled -= d_damping * scale * scale * x
+    inner = padded(moved, rows)
+    if perturbed((dA, d_damping)):
+        inner += inverse(stacked.H, n, rows, pulled) - stacked.forward(outside)
+    return (outside + inverse(stacked, rows, n, inner)) * scale

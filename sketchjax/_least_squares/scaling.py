@@ -1,0 +1,125 @@
+"""Weights on the rows of any matrix, and the equilibration of its columns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from sketchjax._linalg import is_traced
+from sketchjax._operands import Matrix, Operator, Sparse, as_values, columns, in_jax
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy, unless JAX holds one of the arrays."""
+    held = any(isinstance(array, jax.Array | Operator) for array in arrays)
+    return jnp if held else np
+
+
+class _Scaled(Operator):
+    """diag(factors)·base."""
+
+    base: Matrix
+    factors: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape  # type: ignore[return-value]
+
+    @property
+    def dtype(self) -> Any:
+        return self.base.dtype
+
+    @property
+    def eps(self) -> float:
+        return self.base.eps  # type: ignore[union-attr]
+
+    def product(self, V: Array, transposed: bool) -> Array:
+        factors = self.factors[:, None]
+        return self.base.T @ (factors * V) if transposed else factors * (self.base @ V)
+
+
+def _times(factors: Any, values: Any) -> Any:
+    """The product, in which a zero factor also removes a NaN."""
+    xp = namespace(factors, values)
+    factors = factors[(None,) * (values.ndim - factors.ndim)]
+    values = values[(None,) * (factors.ndim - values.ndim)]
+    return factors * xp.where(factors == 0, 0, values)
+
+
+def rescaled(A: Any, factors: Any, axis: int) -> Any:
+    """A with its rows (axis 0) or columns (axis 1) multiplied by the factors."""
+    if isinstance(A, np.ndarray | jax.Array):
+        return _times(factors[..., None, :] if axis else factors[..., None], A)
+    if factors.ndim > 1:
+        raise ValueError("A sparse or matrix-free A takes one vector of weights. Use jax.vmap.")
+    if not isinstance(A, Operator) and not is_traced(factors):
+        factors = np.asarray(factors)
+        if isinstance(A, LinearOperator):
+            diagonal = aslinearoperator(scipy.sparse.diags_array(factors))
+            return A @ diagonal if axis else diagonal @ A
+        A = A.tocoo()
+        return scipy.sparse.csr_array((_times(factors[A.coords[axis]], A.data), A.coords), A.shape)
+    A, factors = in_jax(A), jnp.asarray(factors)
+    if isinstance(A, Sparse):
+        return A.with_data(_times(factors[A.cols if axis else A.rows], A.data))
+    return _Scaled(A.T, factors).T if axis else _Scaled(A, factors)
+
+
+def root_weights(weights: Any, m: int, dtype: Any) -> tuple[Any, Any]:
+    """(√weights, whether each matrix's weights are valid). Known bad ones are an error."""
+    weights = as_values(weights, "weights", dtype)
+    if weights.shape[-1:] != (m,) or weights.dtype.kind == "c":
+        raise ValueError(
+            f"weights must be real, with one for each of the {m} rows; "
+            f"got {weights.dtype} of shape {weights.shape}."
+        )
+    xp = namespace(weights)
+    valid = ((weights >= 0) & xp.isfinite(weights)).all(axis=-1)
+    if not is_traced(valid) and not valid.all():
+        raise ValueError("weights must be finite and not negative.")
+    positive = (weights > 0) & xp.isfinite(weights)
+    roots = xp.where(positive, xp.sqrt(xp.where(positive, weights, 1)), 0)
+    return roots.astype(np.finfo(dtype).dtype), valid
+
+
+def _norms(M: Any) -> Any:
+    """The 2-norms of M's columns, safe for entries of any size, or 1 for a zero column."""
+    xp = namespace(M)
+    largest = abs(M).max(axis=-2, initial=0)
+    largest = xp.where(largest > 0, largest, 1)
+    largest = jax.lax.stop_gradient(largest) if xp is jnp else largest
+    M = M / largest[..., None, :]
+    return largest * xp.sqrt(
+        xp.maximum((M * M.conj()).real.sum(axis=-2), 1 - (M != 0).any(axis=-2))
+    )
+
+
+def column_norms(A: Any) -> Any:
+    """The 2-norm of each column, or 1 where that is zero."""
+    if isinstance(A, np.ndarray | jax.Array):
+        return _norms(A)
+    n = A.shape[1]
+    if scipy.sparse.issparse(A):
+        A = scipy.sparse.csc_array(A, copy=True)
+        A.sum_duplicates()
+        filled, norms = np.diff(A.indptr) > 0, np.ones(n, np.finfo(A.dtype).dtype)
+        norms[filled] = np.hypot.reduceat(abs(A.data), A.indptr[:-1][filled])
+        return np.where(norms > 0, norms, 1)
+    A = in_jax(A)
+    if isinstance(A, Sparse):
+        # Repeated positions are neighbours in this order, and add up before they are squared.
+        rows, cols, data = (part[A.by_column] for part in (A.rows, A.cols, A.data))
+        largest = jax.ops.segment_max(abs(jax.lax.stop_gradient(data)), cols, n)
+        largest = jnp.where(largest > 0, largest, 1)
+        first = jnp.cumsum((rows != jnp.roll(rows, 1)) | (cols != jnp.roll(cols, 1))) % len(rows)
+        data = data / largest[cols]
+        totals = jax.ops.segment_sum(data, first, len(rows))[first]
+        squares = jax.ops.segment_sum((totals * data.conj()).real, cols, n)
+        return largest * jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    return jax.lax.map(
+        lambda j: _norms(columns(A, j[None]))[0], jnp.arange(n), batch_size=min(n, 64)
+    )

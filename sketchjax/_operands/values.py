@@ -1,0 +1,96 @@
+"""Whatever holds numbers, as a floating array: by value, and with a warning if precision is lost."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Inexact
+
+from sketchjax._arguments import warn
+from sketchjax._linalg import is_traced
+
+
+def _from_objects(value: Any, array: np.ndarray) -> np.ndarray:
+    if hasattr(value, "to_numpy") and hasattr(value, "isna"):  # pandas, with nullable columns
+        array = value.to_numpy(object, na_value=np.nan)
+    if not all(isinstance(entry, numbers.Number | np.bool_) for entry in array.flat):
+        raise ValueError("not every entry is a number")
+    return array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
+
+
+def exact_values(value: Any, name: str) -> Any:
+    """A JAX array as it is, and anything else as a NumPy array, with no rounding."""
+    if isinstance(value, jax.Array):
+        return value
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    if np.ma.is_masked(value):
+        raise TypeError(f"{name} has masked entries. Choose their values with {name}.filled(...).")
+    try:
+        try:
+            array = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            return jnp.asarray(value)
+        array = _from_objects(value, array) if array.dtype == object else array
+        if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+            raise ValueError(f"its entries are of type {array.dtype}")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise TypeError(
+            f"{name} must be a rectangular array of numbers, got {type(value).__name__}: {error}"
+        ) from error
+    return array
+
+
+def working_dtype(dtype: Any, *others: Any) -> np.dtype:
+    """The floating type for `dtype`: of 32 bits or more, and as precise as that of any other."""
+    double = any(
+        d.itemsize >= (16 if d.kind == "c" else 8) for d in map(np.dtype, (dtype, *others))
+    )
+    single, wide = ("complex64", "complex128") if np.dtype(dtype).kind == "c" else ("f4", "f8")
+    return np.dtype(wide if double and jax.enable_x64.value else single)
+
+
+def rounded(array: Any, dtype: np.dtype, name: str, literal: bool = False) -> Any:
+    """Exact values in a working dtype. A `literal` came from Python numbers, such as 0.1."""
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
+    if isinstance(array, np.ndarray):
+        with np.errstate(over="ignore"):
+            result = array.astype(dtype)
+    else:
+        result = array.astype(dtype)
+    integers = array.dtype.kind in "iu"
+    if integers and array.dtype.itemsize >= dtype.itemsize and not is_traced(result):
+        with np.errstate(invalid="ignore"):
+            lost = (np.asarray(result).astype(array.dtype) != np.asarray(array)).any()
+    elif integers or array.dtype.itemsize <= dtype.itemsize or array.dtype.kind != dtype.kind:
+        lost = False
+    elif literal:  # a fraction is rounded whatever the precision, but a whole number need not be
+        lost = ((result != array) & (array == array.round())).any()
+    else:
+        lost = name == "A" or not np.array_equal(result, array, equal_nan=True)
+    if lost:
+        remedy = "Cast the data yourself, to float64 or to that type."
+        if not jax.enable_x64.value:
+            remedy = 'Call jax.config.update("jax_enable_x64", True), or cast the data yourself.'
+        warn(
+            "precision",
+            f"{name} is {array.dtype}, and its precision was dropped to {dtype}. {remedy}",
+        )
+    return result
+
+
+def as_values(value: Any, name: str, *precisions: Any) -> Any:
+    """A floating NumPy or JAX array, at least as precise as the given dtypes."""
+    array = exact_values(value, name)
+    literal = isinstance(value, list | tuple | numbers.Number) and not isinstance(value, np.generic)
+    return rounded(array, working_dtype(array.dtype, *precisions), name, literal)
+
+
+def as_array(value: Any, name: str) -> Inexact[Array, "..."]:
+    """A floating JAX array of at least 32 bits."""
+    array = as_values(value, name)
+    return array if isinstance(array, jax.Array) else jax.device_put(array, may_alias=False)

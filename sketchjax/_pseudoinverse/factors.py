@@ -1,0 +1,55 @@
+"""The two factors of a `Factorization`, at a width that saved ones are brought to."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def _rewidened(left: Any, right: Any, width: int) -> tuple[Any, Any]:
+    """The same left·right* in factors of another width, or else the factors as they are."""
+    L, R = np.asarray(left), np.asarray(right)
+    if L.shape[-1] > width:
+        wide = np.promote_types(L.dtype, np.float64)
+        (P, S), (Q, T) = np.linalg.qr(L.astype(wide)), np.linalg.qr(R.astype(wide))
+        U, sigma, Vh = np.linalg.svd(S @ T.conj().mT)
+        # What is cut must be rounding, by the measure of the promised accuracy.
+        if (sigma[..., width] > np.finfo(L.dtype).eps ** 0.5 * sigma[..., 0]).any():
+            return left, right
+        L, R = P @ (U * sigma[..., None, :])[..., :width], Q @ Vh.conj().mT[..., :width]
+    padding = [(0, 0)] * (L.ndim - 1) + [(0, width - L.shape[-1])]
+    return tuple(jnp.asarray(np.pad(M, padding), left.dtype) for M in (L, R))
+
+
+@jax.tree_util.register_pytree_node_class
+class Factors:
+    """A pytree of (left, right) that remembers their width.
+
+    The width of a direct call's factors depends on its route, and Equinox loads saved leaves only
+    into the shapes of a template. So factors that arrive with another width are brought to it.
+    """
+
+    def __init__(self, left: Any, right: Any) -> None:
+        self.left, self.right, self._sides = left, right, (left.shape[-2:], right.shape[-2:])
+
+    def __repr__(self) -> str:
+        return f"Factors{self._sides}"
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Any]:
+        return (self.left, self.right), self._sides
+
+    @classmethod
+    def tree_unflatten(cls, sides: Any, pair: Any) -> "Factors":
+        (n, width), (m, _) = sides
+        if all(isinstance(M, jax.Array) and not isinstance(M, jax.core.Tracer) for M in pair):
+            found = [M.shape[-2:] for M in pair]
+            if (
+                found != list(sides)
+                and found[0][1:]
+                and found == [(n, found[0][1]), (m, found[0][1])]
+            ):
+                pair = _rewidened(*pair, width)
+        factors = object.__new__(cls)
+        (factors.left, factors.right), factors._sides = pair, sides
+        return factors
