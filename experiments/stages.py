@@ -10,7 +10,6 @@ from types import FrameType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 import sketchjax as sj
 

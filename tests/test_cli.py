@@ -89,3 +89,57 @@ def test_a_missing_extra_is_named(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     assert main(["rate", "a.npy", "-o", "r.png"]) == 1
     assert "'plot' extra" in capsys.readouterr().err
+
+
+TABLE = "Prices\nday,size,rooms,price,remark\nMon,1,0,2,new\nTue,0,1,3,\nWed,1,1,5.3,sold\n"
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["t.csv", "--column", "price", "--drop", "day", "remark"],
+        ["t.csv", "t.csv", "--column", "price", "--drop", "day", "remark", "price"],
+        ["t.libsvm"],
+        ["two.npy", "t.libsvm"],
+        ["two.npy", "b.npy", "--float32"],
+        ["two.npy", "row.txt", "--equilibrate"],
+    ],
+)
+def test_lstsq(tmp_path, capsys, arguments):
+    (tmp_path / "t.csv").write_text(TABLE)
+    (tmp_path / "t.libsvm").write_text("2 1:1\n3 2:1\n5.3 1:1 2:1\n")
+    (tmp_path / "row.txt").write_text("2 3 5.3\n")
+    np.save("two.npy", [[1, 0], [0, 1], [1, 1]])
+    np.save("b.npy", [2, 3, 5.3])
+    assert main(["lstsq", *arguments, "-o", "x.npy"]) == main(["lstsq", *arguments]) == 0
+    np.testing.assert_allclose(np.load("x.npy"), [2.1, 3.1], rtol=1e-6, strict=False)
+    label = "rooms" if arguments[0] == "t.csv" else r"x\[1\]"
+    assert re.search(
+        rf"rank +2.*residual +0\.1732.*{label} +3\.[01]", capsys.readouterr().out, re.S
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["a.npy"], "b is missing"),
+        (["a.npy", "--column", "y"], "not a table"),
+        (["t.csv", "--column", "cost"], "day, size, rooms"),
+        (["t.csv", "--column", "price"], "'Mon' is not a number"),
+        (["a.npy", "t.csv", "--column", "price"], "8 rows but b has 3"),
+        (["t.csv", "a.npy", "-o", "a.npy"], "it is the input"),
+    ],
+)
+def test_lstsq_failures(tmp_path, capsys, arguments, words):
+    (tmp_path / "t.csv").write_text(TABLE.replace(",\n", ",old\n"))
+    assert main(["lstsq", *arguments]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line
+
+
+def test_a_note_says_how_an_ambiguous_table_was_read(tmp_path, capsys):
+    (tmp_path / "p.csv").write_text("0,1,2\n4,5,6\n7,8,10\n")
+    for flags, rows, noted in ([], 3, True), (["--skip-rows", "1"], 2, False):
+        assert main(["pinv", "p.csv", *flags]) == 0
+        out, err = capsys.readouterr()
+        assert f"{rows} x 3" in out and ("note: line 1 was read as data" in err) == noted

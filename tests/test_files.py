@@ -165,3 +165,78 @@ def test_the_format_samples(data):
             scipy.sparse.coo_array(M).toarray() for M in (read_matrix(path), expected)
         )
         np.testing.assert_array_equal(found, expected, err_msg=path.name)
+
+
+def octave(kind, sizes, body, name="A"):
+    header = "".join(f"# {key}: {size}\n" for key, size in sizes.items())
+    return f"# Created by Octave 8.4.0\n# name: {name}\n# type: {kind}\n{header}{body}\n\n\n"
+
+
+SIDES = {"rows": 2, "columns": 3}
+TRIPLES = "1 1 1.5\n2 2 1234.5\n1 3 -2\n2 3 0.25"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "expected"),
+    [
+        ("a.mat", octave("sparse matrix", {"nnz": 4} | SIDES, TRIPLES), EXPECTED),
+        (
+            "a.txt",
+            octave("scalar", {}, "7", "s") + octave("matrix", SIDES, CSV.replace(",", " ")),
+            EXPECTED,
+        ),
+        ("a.mat", octave("diagonal matrix", SIDES, "4\n5"), [[4, 0, 0], [0, 5, 0]]),
+        ("a.mat", octave("int32 matrix", {"ndims": 2}, " 2 2\n 1\n 2\n 3\n 4"), [[1, 3], [2, 4]]),
+        (
+            "a.mat",
+            octave("complex matrix", {"rows": 1, "columns": 2}, " (1,2) (0,-1)"),
+            [[1 + 2j, -1j]],
+        ),
+        ("a.mtx.csv", CSV, EXPECTED),
+        ("a.svm", "1e0 1:0x1.8p0 +3: -2\n-.5E+1 2:1234.5 3:25e-2\n", EXPECTED),
+        ("a.mtx", BANNER.replace("general", "symmetric") + "2 2 1\n1 2 3\n", [[0, 3], [3, 0]]),
+    ],
+)
+def test_files_that_look_like_another_kind(tmp_path, name, text, expected):
+    (tmp_path / name).write_text(text)
+    np.testing.assert_array_equal(
+        scipy.sparse.coo_array(read_matrix(tmp_path / name)).toarray(), expected
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (octave("permutation matrix", {"size": 2}, "2\n1"), "Octave"),
+        (
+            octave("scalar struct", {"ndims": 2}, "1 1\n") + octave("matrix", SIDES, "1 2 3 4 5 6"),
+            "Octave",
+        ),
+        (octave("sparse matrix", {"nnz": 5} | SIDES, TRIPLES), "truncated"),
+        (BANNER.replace("general", "symmetric") + "2 2 2\n2 1 3\n1 2 3\n", "both triangles"),
+        (
+            BANNER.replace("real general", "pattern symmetric") + "2 2 2\n2 1\n1 2\n",
+            "both triangles",
+        ),
+        (BANNER.replace("general", "skew-symmetric") + "2 2 1\n1 1 3\n", "diagonal"),
+    ],
+)
+def test_files_that_would_be_misread_are_refused(tmp_path, text, words):
+    (tmp_path / "a").write_text(text)
+    with pytest.raises(FileError, match=words):
+        read_matrix(tmp_path / "a")
+
+
+@pytest.mark.parametrize("header", [",a,b", '"a","b"'])
+def test_row_labels_without_a_name_are_left_out_with_a_note(tmp_path, header):
+    (tmp_path / "a.csv").write_text(f"{header}\n0,4,5\n1,6,7\n")
+    with pytest.warns(UserWarning, match="--skip-columns 0"):
+        np.testing.assert_array_equal(read_matrix(tmp_path / "a.csv"), [[4, 5], [6, 7]])
+    assert read_matrix(tmp_path / "a.csv", table=TableOptions(skip_columns=0)).shape == (2, 3)
+
+
+@pytest.mark.parametrize("size", [3, 100_000])
+def test_a_logical_sparse_mat_file(tmp_path, size):
+    scipy.io.savemat(tmp_path / "a.mat", {"A": scipy.sparse.eye_array(size, dtype=bool).tocsc()})
+    A = read_matrix(tmp_path / "a.mat")
+    assert A.dtype == float and (A != scipy.sparse.eye_array(size)).nnz == 0

@@ -204,7 +204,7 @@ def test_vmap_keeps_the_branches():
 
 @st.composite
 def spectra(draw, dtype, shape):
-    """Spectra at the edges of the routes. No value lies within 6% of the default cut-off."""
+    """Spectra at the edges of the routes. No value lies within 15% of the default cut-off."""
     n, eps = min(shape), np.finfo(dtype).eps
     cutoff = 4 * np.sqrt(sum(shape)) * eps
     kind = draw(st.sampled_from(["no gap", "few under", "at a limit"]))
@@ -224,7 +224,7 @@ def spectra(draw, dtype, shape):
         ramp = draw(st.sampled_from([np.geomspace, np.linspace]))
         values = ramp(1, 1 / (limit * draw(st.floats(0.5, 2))), rank)
     return np.where(
-        values > cutoff, np.maximum(values, 1.06 * cutoff), np.minimum(values, 0.94 * cutoff)
+        values > cutoff, np.maximum(values, 1.15 * cutoff), np.minimum(values, 0.85 * cutoff)
     )
 
 

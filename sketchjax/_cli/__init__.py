@@ -3,14 +3,21 @@
 import argparse
 import io
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 
 from sketchjax import __version__
-from sketchjax._cli import compare, demo, pinv, rate
+from sketchjax._cli import compare, demo, lstsq, pinv, rate
 
-_COMMANDS = {"pinv": pinv, "rate": rate, "compare": compare, "demo": demo}
+_COMMANDS = {"pinv": pinv, "lstsq": lstsq, "rate": rate, "compare": compare, "demo": demo}
+
+
+def _show(message: Warning | str, *_: Any, **__: Any) -> None:
+    text = str(message).replace("lstsq(..., equilibrate=True)", "lstsq --equilibrate")
+    print(f"sketchjax: note: {text}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,7 +34,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.configure(commands.add_parser(name, help=summary, description=summary))
     options = parser.parse_args(arguments)
     try:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = _show
             _COMMANDS[options.command].execute(options)
     except (ValueError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
         print(f"sketchjax: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)

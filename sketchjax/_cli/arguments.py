@@ -40,31 +40,39 @@ def at_least(lowest: int, kind: Callable[[str], Any] = int) -> Callable[[str], A
     return number
 
 
-def add_input(parser: argparse.ArgumentParser) -> None:
+def add_input(parser: argparse.ArgumentParser, gram: bool = True) -> None:
     group = parser.add_argument_group("input")
     add = group.add_argument
     add("file", type=pathlib.Path, help="Matrix Market, .npy, .npz, .mat, LIBSVM or a table")
     add("--float32", action="store_true", help="compute in single precision, not double")
-    add("--gram", action="store_true", help="use A*A, the least-squares Hessian, in place of A")
+    if gram:
+        add("--gram", action="store_true", help="use A*A, the least-squares Hessian, in place of A")
     add("--name", help="the array to take from a .npz or .mat file")
     add("--skip-rows", type=at_least(0), metavar="N", help="lines to drop at the top of a table")
-    add("--skip-columns", type=at_least(0), default=0, metavar="N", help="columns to drop at left")
+    add("--skip-columns", type=at_least(0), metavar="N", help="columns to drop at left")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")
+
+
+def table_options(options: argparse.Namespace) -> TableOptions:
+    return TableOptions(options.skip_rows, options.skip_columns, options.decimal)
+
+
+def in_precision(A: Any, source: pathlib.Path, float32: bool) -> Any:
+    """A finite matrix from a file, in the precision asked for."""
+    if not np.isfinite(A.tocoo().data if scipy.sparse.issparse(A) else A).all():
+        raise ValueError(f"{source}: {sj.Status.nonfinite_input.message}")
+    if float32:
+        single, largest = np.finfo(np.float32), abs(A).max()
+        if largest > single.max or 0 < largest < single.tiny / single.eps:
+            raise ValueError(f"{source}: entries of {largest:g} do not suit --float32.")
+        return A.astype(np.complex64 if A.dtype.kind == "c" else np.float32)
+    return A
 
 
 def load(options: argparse.Namespace) -> Any:
     """The matrix that the arguments of `add_input` describe."""
-    table = TableOptions(options.skip_rows, options.skip_columns, options.decimal)
-    A = read_matrix(options.file, options.name, table)
-    A = A.conj().T @ A if options.gram else A
-    if not np.isfinite(A.tocoo().data if scipy.sparse.issparse(A) else A).all():
-        raise ValueError(f"{options.file}: {sj.Status.nonfinite_input.message}")
-    if options.float32:
-        single, largest = np.finfo(np.float32), abs(A).max()
-        if largest > single.max or 0 < largest < single.tiny / single.eps:
-            raise ValueError(f"{options.file}: entries of {largest:g} do not suit --float32.")
-        return A.astype(np.complex64 if A.dtype.kind == "c" else np.float32)
-    return A
+    A = read_matrix(options.file, options.name, table_options(options))
+    return in_precision(A.conj().T @ A if options.gram else A, options.file, options.float32)
 
 
 def require_success(status: Any) -> None:

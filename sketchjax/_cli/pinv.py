@@ -35,38 +35,29 @@ def _residuals(X: Array, A: Matrix, scale: Array) -> list[Array]:
     return penrose_residuals(View(X, 1 / scale), View(A, scale), 1, count=32)
 
 
-def describe(A: Matrix, result: Result) -> None:
+def describe(A: Any, result: Result) -> None:
     """Print the shape, rank, route and Penrose residuals."""
     print(f"shape      {A.shape[0]} x {A.shape[1]}, {A.dtype}")
     print(f"rank       {result.rank}")
-    print(f"route      {sj.Route(int(result.route)).name}")
+    print(f"route      {sj.Route(int(result.route)).name}", flush=True)
     print("Penrose residuals (relative, on 32 random vectors)")
-    for name, value in zip(_CONDITIONS, _residuals(result.value[0], A, result.scale), strict=True):
-        print(f"  {name:<12}{value:.1e}")
+    residuals = _residuals(result.value[0], as_matrix(A), np.asarray(result.scale))
+    for name, value in zip(_CONDITIONS, residuals, strict=True):
+        print(f"  {name:<12}{value:.1e}", flush=True)
 
 
 def execute(options: argparse.Namespace) -> None:
     if options.output:
         check_output(options.output, MATRIX_SUFFIXES, options.file)
-    A = as_matrix(load(options))
-    compiling = []
-
-    def listen(event: str, duration_secs: float, **_: Any) -> None:
-        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
-            compiling.append(duration_secs)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        start = time.perf_counter()
-        result = jax.block_until_ready(pinv_report(A, options.rtol, options.hermitian))
-        elapsed = time.perf_counter() - start
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    A = load(options)
+    start = time.perf_counter()
+    result = jax.block_until_ready(pinv_report(A, options.rtol, options.hermitian))
+    elapsed = time.perf_counter() - start
     require_success(result.status)
     X = np.asarray(result.value[0])
     require_success(sj.Status.success if np.isfinite(X).all() else sj.Status.diverged)
     describe(A, result)
-    print(f"time       {elapsed:.2f} s, of which {sum(compiling):.2f} s compiling")
+    print(f"time       {elapsed:.3f} s")
     if options.output:
         write_matrix(options.output, X)
         print(f"saved      {options.output}")

@@ -1,7 +1,7 @@
 """Matrices to and from files."""
 
-from sketchjax._files.common import FileError
-from sketchjax._files.read import read_labelled, read_matrix
+from sketchjax._files.common import FileError, FileNote
+from sketchjax._files.read import read_data, read_labelled, read_matrix
 from sketchjax._files.tables import TableOptions
 from sketchjax._files.write import (
     MATRIX_SUFFIXES,
@@ -14,9 +14,11 @@ from sketchjax._files.write import (
 __all__ = [
     "MATRIX_SUFFIXES",
     "FileError",
+    "FileNote",
     "TableOptions",
     "atomically",
     "check_output",
+    "read_data",
     "read_labelled",
     "read_matrix",
     "write_csv",

@@ -3,22 +3,13 @@
 import io
 import math
 import zipfile
-from collections.abc import Collection
 from typing import IO, Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from sketchjax._files.common import FileError, check_size
-
-
-def _choose(names: Collection[str], wanted: str | None) -> str:
-    if wanted is None:
-        wanted = next(iter(names)) if len(names) == 1 else "Problem" if "Problem" in names else "A"
-    if wanted not in names:
-        raise FileError(f"it holds {', '.join(names) or 'no array'}; choose one with --name")
-    return wanted
+from sketchjax._files.common import FileError, check_size, choose
 
 
 def _check_header(stream: IO[bytes], size: int) -> None:
@@ -48,7 +39,7 @@ def read_npz(content: bytes, name: str | None) -> Any:
                 _check_header(stream, member.file_size)
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
         if not {"format", "shape", "data"} <= set(arrays):
-            return arrays[_choose(arrays.files, name)]
+            return arrays[choose(arrays.files, name)]
         check_size(tuple(arrays["shape"].tolist()), 0)
     return scipy.sparse.load_npz(io.BytesIO(content))
 
@@ -58,9 +49,9 @@ def read_mat(content: bytes, name: str | None) -> Any:
     if content.startswith(b"MATLAB 7.3"):
         raise FileError("it is a MATLAB 7.3 (HDF5) file; save it with -v7, or as Matrix Market")
     declared = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(io.BytesIO(content))}
-    name = _choose(declared, name)
+    name = choose(declared, name)
     shape, kind = declared[name]
-    check_size(shape, 0 if kind == "sparse" else None)
+    check_size(shape, 0 if kind in ("sparse", "logical") else None)
     value = scipy.io.loadmat(io.BytesIO(content), variable_names=[name], spmatrix=False)[name]
     if kind == "struct" and "A" in (value.dtype.names or ()):
         return value["A"].flat[0]

@@ -7,6 +7,8 @@ import io
 import lzma
 import math
 import pathlib
+import warnings
+from collections.abc import Collection
 from typing import Any
 
 MAX_SIDE = 10**8
@@ -24,6 +26,23 @@ _MARKS = {
 
 class FileError(ValueError):
     """A file that cannot be read or written. The message is one line."""
+
+
+class FileNote(UserWarning):
+    """Says how a file that could be read in two ways was read."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, FileNote, stacklevel=2)
+
+
+def choose(names: Collection[str], wanted: str | None) -> str:
+    """The array to take from a file that may hold several."""
+    if wanted is None:
+        wanted = next(iter(names)) if len(names) == 1 else "Problem" if "Problem" in names else "A"
+    if wanted not in names:
+        raise FileError(f"it holds {', '.join(names) or 'no array'}; choose one with --name")
+    return wanted
 
 
 def check_size(shape: tuple[int, ...], entries: int | None = None) -> None:

@@ -7,11 +7,20 @@ import scipy.sparse
 
 from sketchjax._files.common import FileError, check_size
 
+# What C's strtod takes, as LIBSVM's own reader does.
+_NUMBER = r"[+-]?(?:[\d.]+(?:e[+-]?\d+)?|0x[\da-f.]+(?:p[+-]?\d+)?|inf(?:inity)?|nan(?:\(\w*\))?)"
+
+
+def _number(word: str) -> float:
+    if "x" in word or "X" in word:
+        return float.fromhex(word)
+    return float(word.partition("(")[0] if "nan(" in word.lower() else word.replace("_", "?"))
+
 
 def looks_like(text: str) -> bool:
     """Whether a line near the start is a label followed by index:value pairs alone."""
-    line = r"^[ \t]*[+-]?[\d.]+(?:[ \t]+(?:\d+|qid):[^\s:]+)+[ \t]*(?:#.*)?$"
-    return bool(re.search(line, text[:1_000_000], re.MULTILINE))
+    line = rf"^[ \t]*{_NUMBER}(?:[ \t]+(?:\+?\d+|qid):[ \t]*[^\s:]+)+[ \t]*(?:#.*)?$"
+    return bool(re.search(line, text[:1_000_000], re.MULTILINE | re.IGNORECASE))
 
 
 def read(text: str) -> tuple[scipy.sparse.coo_array, np.ndarray]:
@@ -20,13 +29,13 @@ def read(text: str) -> tuple[scipy.sparse.coo_array, np.ndarray]:
     rows: list[int] = []
     cols: list[int] = []
     values: list[float] = []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(re.sub(r":[ \t]+", ":", text).split("\n"), 1):
         words = [word for word in line.partition("#")[0].split() if not word.startswith("qid:")]
         if not words:
             continue
         try:
-            pairs = {int(i): float(value) for i, value in (word.split(":") for word in words[1:])}
-            labels.append(float(words[0]))
+            pairs = {int(i): _number(value) for i, value in (word.split(":") for word in words[1:])}
+            labels.append(_number(words[0]))
         except ValueError:
             raise FileError(
                 f"line {number}, {line[:60]!r}, is not a label and index:value pairs; "

@@ -30,6 +30,23 @@ def _stored(layout: str, symmetry: str, sizes: list[int]) -> int:
     return n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2
 
 
+def _check_triangle(entries: list[str], symmetry: str) -> None:
+    """Each entry stands for its mirror image too, so listing both would double them."""
+    seen = set()
+    for number, entry in enumerate(entries, 1):
+        i, j, *values = entry.split()
+        row, column = int(i), int(j)
+        if row != column and (column, row) in seen:
+            raise FileError(
+                f"it is declared {symmetry} but lists both triangles, as at ({row}, {column}); "
+                "keep one triangle, or change the banner to 'general'"
+            )
+        zeros = {"skew-symmetric": values or ["1"], "hermitian": values[1:]}.get(symmetry, [])
+        if row == column and any(map(float, zeros)):
+            raise FileError(f"entry {number} cannot be on the diagonal of a {symmetry} matrix")
+        seen.add((row, column))
+
+
 def read(text: str) -> Any:
     """The matrix. SciPy stops at the first odd character of a value, so lines are checked first."""
     banner, *rest = text.lower().strip().split("\n")
@@ -57,4 +74,6 @@ def read(text: str) -> Any:
     clean = f"%%MatrixMarket {kind} {layout} {field} {symmetry}\n{body}\n"
     if 0 in sizes[:2]:
         raise FileError("its matrix is empty")
+    if indices and symmetry != "general":
+        _check_triangle(body.split("\n")[1:], symmetry)
     return scipy.io.mmread(io.BytesIO(clean.encode()), spmatrix=False)

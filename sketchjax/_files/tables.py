@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchjax._files.common import FileError
+from sketchjax._files.common import FileError, note
 
 # Either a fraction with three decimals, or a whole number with its thousands marked.
 _AMBIGUOUS = r"[+-]?[1-9]\d{0,2}%s\d{3}"
@@ -20,8 +20,10 @@ class TableOptions(NamedTuple):
     """What the user says of a table where the file itself is ambiguous."""
 
     skip_rows: int | None = None
-    skip_columns: int = 0
+    skip_columns: int | None = None
     decimal: str | None = None
+    target: str | None = None  # the name of a column to set apart
+    drop: tuple[str, ...] | None = ()  # names to leave out; None for all but the target
 
 
 def _number(cell: str, decimal: str) -> float | complex | None:
@@ -70,25 +72,60 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     return max([mark for mark in allowed if mark in ", " or mark in lines[-1]], key=score)
 
 
-def _without_header(rows: _Rows) -> _Rows:
-    """The rows after any that hold only words."""
+def _header_length(rows: _Rows, wanted: list[str]) -> int:
+    """The leading rows that hold only words, or that reach down to the names wanted."""
 
     def is_data(cells: list[str]) -> bool:
         return any(map(_is_number, cells)) or all(
             cell.lower() in _MISSING or cell[:1] == "#" for cell in cells
         )
 
-    rows = rows[next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), len(rows)) :]
-    if len(rows) > 1:
-        (line, first), second = rows[0], rows[1][1]
-        counting = first == [str(i) for i in range(len(first))]
-        integers = all(re.fullmatch(r"[+-]?\d+", cell) for cell in second)
-        if len(first) > 1 and counting and not integers:
-            raise FileError(
-                f"line {line} may be column numbers or data; "
-                f"pass --skip-rows {line} to drop it, or --skip-rows {line - 1} to keep it"
-            )
-    return rows
+    named = next((i + 1 for i, (_, cells) in enumerate(rows[:50]) if set(wanted) & set(cells)), 0)
+    return next((i for i in range(named, len(rows)) if is_data(rows[i][1])), len(rows))
+
+
+def _counts(cells: list[str], start: int) -> bool:
+    return cells == [str(start + i) for i in range(len(cells))]
+
+
+def _check_first_row(rows: _Rows) -> None:
+    """Column numbers, as pandas writes them, look like data."""
+    (line, first), second = rows[0], rows[1][1]
+    integers = all(re.fullmatch(r"[+-]?\d+", cell) for cell in second)
+    if _counts(first, 0) and len(first) > 1 and not integers:
+        raise FileError(
+            f"line {line} may be column numbers or data; "
+            f"pass --skip-rows {line} to drop it, or --skip-rows {line - 1} to keep it"
+        )
+    if _counts(first, 0) or (_counts(first, 1) and len(first) > 2 and not integers):
+        note(
+            f"line {line} was read as data, though it may be column numbers; "
+            f"--skip-rows {line} drops it, and --skip-rows {line - 1} keeps it without this note"
+        )
+
+
+def _row_labels(names: list[str], rows: _Rows) -> int:
+    """1 if the first column numbers the rows and has no name, as pandas and R write it."""
+    if not names or len(names) + 1 != len(rows[0][1]) and names[0] or len(rows[0][1]) < 2:
+        return 0
+    first = [cells[0] if cells else "" for _, cells in rows]
+    if names[0] and not (_counts(first, 0) or _counts(first, 1)):
+        return 0  # a title with fewer words than there are columns
+    note("the first column has no name and was left out as labels; --skip-columns 0 keeps it")
+    return 1
+
+
+def _columns(names: list[str] | None, width: int, options: TableOptions) -> list[int]:
+    """The positions to keep, with the target last."""
+    target = [] if options.target is None else [options.target]
+    for name in [*target, *(options.drop or ())]:
+        if (names or []).count(name) != 1:
+            known = f"its columns are {', '.join(names)}" if names else "it has no full header"
+            raise FileError(f"it does not have exactly one column named {name!r}; {known}")
+    if names is None:
+        return list(range(width))
+    unwanted = names if options.drop is None else [*target, *options.drop]
+    return [j for j in range(width) if names[j] not in unwanted] + [*map(names.index, target)]
 
 
 def _decimal(rows: _Rows, delimiter: str) -> str:
@@ -108,34 +145,63 @@ def _decimal(rows: _Rows, delimiter: str) -> str:
     return "."
 
 
-def read(text: str, options: TableOptions) -> np.ndarray:
-    """The table's numbers. Title, header, comment and blank lines are passed over."""
+def read(
+    text: str, options: TableOptions
+) -> tuple[np.ndarray, np.ndarray | None, list[str] | None]:
+    """(The numbers, the target column, the columns' names). Titles and comments are passed over."""
     numbered = list(enumerate(text.split("\n"), 1))[options.skip_rows :]
     lines = [
         (n, line) for n, line in numbered if line.strip(' \t,;|"') and not _COMMENT.match(line)
     ]
     if not lines:
         raise FileError("it holds no numbers")
-    delimiter = _delimiter([line for _, line in lines], options.decimal)
-    rows = [(n, _split(line, delimiter)[options.skip_columns :]) for n, line in lines]
+    delimiter, skipped = (
+        _delimiter([line for _, line in lines], options.decimal),
+        options.skip_columns,
+    )
+    rows = [(n, _split(line, delimiter)[skipped:]) for n, line in lines]
     if delimiter == "\t" and all(cells[:1] == [""] for _, cells in rows):  # indented
         rows = [(n, cells[1:]) for n, cells in rows]
-    rows = _without_header(rows) if options.skip_rows is None else rows
+    wanted = [name for name in (options.target, *(options.drop or ())) if name is not None]
+    start = _header_length(rows, wanted) if wanted or options.skip_rows is None else 0
+    header, rows = [cells for _, cells in rows[:start]], rows[start:]
     if not rows:
         raise FileError("it holds no numbers")
-    decimal = options.decimal or _decimal(rows, delimiter)
-    values = [[_number(cell, decimal) for cell in cells] for _, cells in rows]
+    if len(rows) > 1 and options.skip_rows is None and not header:
+        _check_first_row(rows)
+    names = next(
+        (cells for cells in header if set(wanted) & set(cells)), header[-1] if header else []
+    )
+    if skipped is None and _row_labels(names, rows):
+        skipped, rows = 1, [(n, cells[1:]) for n, cells in rows]
+        names = names if names[0] else names[1:]
+    width = len(names) if wanted and len(names) >= len(rows[0][1]) else len(rows[0][1])
+    known = names if len(names) == width else None
+    kept = _columns(known, width, options)
+    for line, cells in rows:
+        if len(cells) > width or len(cells) <= max(kept, default=0):
+            if not wanted and not all(map(_is_number, rows[0][1])):  # a title that holds a number
+                _numbers(rows[:1], kept, options.decimal or ".", skipped)
+            raise FileError(
+                f"line {line} has {len(cells)} values where line {rows[0][0]} has "
+                f"{width}; is the file truncated, or a value missing?"
+            )
+    decimal = options.decimal or _decimal([(n, [c[j] for j in kept]) for n, c in rows], delimiter)
+    values = np.array(_numbers(rows, kept, decimal, skipped))
+    known = known and [known[j] for j in kept]
+    if options.target is None:
+        return values, None, known
+    return values[:, :-1], values[:, -1], known and known[:-1]
+
+
+def _numbers(rows: _Rows, kept: list[int], decimal: str, skipped: int | None) -> list[list]:
+    values = [[_number(cells[j], decimal) for j in kept] for _, cells in rows]
     for (line, cells), numbers in zip(rows, values, strict=True):
         if None in numbers:
-            column = numbers.index(None)
+            column = kept[numbers.index(None)]
             raise FileError(
-                f"line {line}, column {column + 1 + options.skip_columns}: "
+                f"line {line}, column {column + 1 + (skipped or 0)}: "
                 f"{cells[column][:40]!r} is not a number; correct it, or drop titles and labels "
                 "with --skip-rows or --skip-columns"
             )
-        if len(cells) != len(rows[0][1]):
-            raise FileError(
-                f"line {line} has {len(cells)} values where line {rows[0][0]} has "
-                f"{len(rows[0][1])}; is the file truncated, or a value missing?"
-            )
-    return np.array(values)
+    return values

@@ -94,7 +94,7 @@ def _search(
         edge = sigma[-_GUARD]
         beyond = xp.maximum(edge, xp.maximum(cutoff, least))
         ratio = xp.minimum(xp.maximum(sigma, last.smallest), cutoff) / beyond
-        error = 4 * ratio ** (2 * number) * beyond
+        error = 4 * ratio ** (2 * number - (not squared)) * beyond  # U is half a sweep behind V
         pending = (sigma < 3 * cutoff) & (error > _NOISE * limits.eps * largest)
         crowded = (12 * edge > cutoff) & (edge < 1.4 * cutoff) & (cutoff > least)
         return U, V, sigma, pending, number, pending.any() & ~crowded & (number < _MAX_SWEEPS)

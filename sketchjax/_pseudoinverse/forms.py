@@ -13,7 +13,7 @@ from sketchjax._kernels import Kernels
 from sketchjax._linalg import adjoint, eps
 from sketchjax._pseudoinverse.inverse import Inverse, Route
 
-_MAX_REFINEMENTS = 7
+_MAX_REFINEMENTS = 12
 
 
 @jax.named_scope("product")
@@ -54,21 +54,24 @@ def solution(on: Kernels, X: Inverse, A: Any, B: Any, turned: bool, root: Any, r
             step = on.dot(right, step.conj()).conj()
         return step, inner + z
 
+    def residual(x: Any) -> Any:
+        return B - (on.dot(x.T, A).T if turned else on.dot(A, x))
+
     def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, inner, last, _, number = state
-        step, inner = corrected(B - (on.dot(x.T, A).T if turned else on.dot(A, x)), inner)
-        size = on.norm(step, axis=0)
-        gaining = (size > eps(B) * on.norm(x, axis=0)) & (4 * size < last)
-        return x + step, inner, size, gaining.any() & (number < _MAX_REFINEMENTS), number + 1
+        x, inner, r, last, number, _ = state
+        step, inner = corrected(r, inner)
+        new = residual(x + step)
+        change = on.norm(new - r, axis=0)
+        gaining = (change > eps(B) * on.norm(B, axis=0)) & (2 * change < last)
+        return x + step, inner, new, change, number + 1, gaining.any() & (number < _MAX_REFINEMENTS)
 
     x, inner = corrected(B, 0)
-    if (
-        route is Route.sketch
-        or route is Route.subspace
-        or (root is not None and route is not Route.gram)
-    ):
+    if route is Route.sketch or route is Route.subspace:
         return x
-    start = x, inner, xp.full(B.shape[1], xp.inf, x.real.dtype), xp.bool_(True), xp.int32(0)
-    return (refine(start) if route is Route.svd else on.while_loop(lambda s: s[3], refine, start))[
-        0
-    ]
+    if root is not None and route is not Route.gram:  # X alone does not give a damped residual
+        return x
+    if route is Route.svd:
+        return x + corrected(residual(x), inner)[0]
+    change = xp.full(B.shape[1], xp.inf, x.real.dtype)
+    start = x, inner, residual(x), change, xp.int32(0), xp.bool_(True)
+    return on.while_loop(lambda state: state[-1], refine, start)[0]

@@ -133,8 +133,9 @@ def by_gram(
         error = check.error(on, project, W, V if widened or on.is_sparse(A) else on.dot(G, V))
         condition = xp.sqrt((core.largest**2 + damping) / (core.smallest**2 + damping))
         allowed = check.allowance(on, condition, eps(A))
-        enough = xp.maximum(allowed, eps(A) ** 0.25) if refined else allowed
         blind = (core.rank < n) & (core.cutoff > cut.cutoff(core.largest))
+        mended = refined & (blind | (core.rank == n))  # but not a tilt towards dropped values
+        enough = xp.where(mended, xp.maximum(allowed, eps(A) ** 0.25), allowed)
         ok = on.cond(blind, null_space_holds, lambda: ~blind) & (error <= enough)
 
         def again() -> tuple[Any, Any]:

@@ -10,12 +10,14 @@ from sketchjax._pseudoinverse import check
 from sketchjax._pseudoinverse.deflate import MIN_SIZE, Limits, deflate
 from sketchjax._pseudoinverse.inverse import Filter, Inverse
 
+_BLURRED = 1000  # a cut-off under this many eps·σ₁ is itself blurred by rounding
+
 
 def damped(on: Kernels, C: Any, root: Any) -> Any:
-    """(C*C + root²)⁻¹C*, from the QR factors of C stacked on root·I."""
+    """(C*C + root²)⁻¹C*, by the QR factors of root·I on top of C, which suits any root."""
     n = len(C)
-    Q, R = on.qr(on.xp.concatenate([C, root * on.xp.eye(n, dtype=C.dtype)]))
-    return on.divide(R, adjoint(Q[:n]))
+    Q, R = on.qr(on.xp.concatenate([root * on.xp.eye(n, dtype=C.dtype), C]))
+    return on.divide(R, adjoint(Q[n:]))
 
 
 def _checked(on: Kernels, X: Any, A: Any, condition: Any, seed: Any) -> tuple[Any, Any]:
@@ -93,4 +95,7 @@ def by_lu(on: Kernels, A: Any, cut: Filter, seed: Any) -> tuple[Inverse, Any]:
         X, passed = _checked(on, X, A, condition, seed)
         return Inverse(X, None, kept), sure & passed
 
-    return on.attempt(~hopeless & ~(crowded & (hermitian | (cut.root is not None))), invert)
+    # Trimming parts close values less cleanly than the SVD, which shows unless rounding blurs them.
+    blurred = (cutoff < _BLURRED * eps(A) * largest) & (12 * smallest > cutoff)
+    trimmable = blurred & ~hermitian & (cut.root is None)
+    return on.attempt(~hopeless & (trimmable | ~crowded), invert)

@@ -47,7 +47,7 @@ def by_preconditioning(
     P = on.divide(R[:, :n], identity)
     clear = 2 * cut.cutoff(on.norm(R[:, :n])) * on.norm(P) < 1  # the sketch distorts by under 2
     if cut.root is not None:
-        R = on.triangle(xp.vstack([R, cut.root * xp.eye(*R.shape, dtype=A.dtype)]))[:n]
+        R = on.triangle(xp.vstack([cut.root * xp.eye(*R.shape, dtype=A.dtype), R]))[:n]
         P = on.divide(R[:, :n], identity)
         B = B if turned else xp.vstack([B, xp.zeros((n, B.shape[1]), B.dtype)])
     largest, inverse = (on.norm(M, axis=1).max() for M in (R[:, :n], P))

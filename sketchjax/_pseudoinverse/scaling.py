@@ -9,7 +9,7 @@ from sketchjax._arguments import warn
 from sketchjax._kernels import host
 
 
-def review(A: Any, solve: Callable[[Any], Any], rtol: Any) -> None:
+def review(A: Any, solve: Callable[[Any], Any], rtol: Any, dropped: Any) -> None:
     """Warn if A, with columns of norm 1, reaches clearly outside the range that `solve` kept."""
     m, n = A.shape
     sizes = host.norm(host.dot(host.random(1, (8, m), A.dtype), A), axis=0)
@@ -20,7 +20,8 @@ def review(A: Any, solve: Callable[[Any], Any], rtol: Any) -> None:
     outside = image = host.dot(A, host.random(2, (n, 2), A.dtype) * weights[:, None])
     for _ in range(3):
         outside = outside - host.dot(A, solve(outside))
-    if host.norm(outside) > 4 * max(rtol, 8 * np.finfo(A.dtype).eps) * host.norm(image):
+    level = max(rtol, 8 * np.finfo(A.dtype).eps) * host.norm(image)
+    if host.norm(outside) > 4 * level * dropped**0.5:
         warn(
             "scaling",
             "The cut-off dropped a direction that it would keep if A's columns had equal norms. "

@@ -129,7 +129,7 @@ def solve(
                 and X.rank < width
                 and not status
             ):
-                scaling.review(M, apply, cut.rtol)
+                scaling.review(M, apply, cut.rtol, width - X.rank)
             if form is Form.solution:
                 return solved(apply(B), X.rank, route, status)
             if form is Form.dense:
