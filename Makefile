@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+RELEASED := $(shell cat .ci/released)
 
-.PHONY: demo test test-slow lint docs notebooks package
+.PHONY: demo test test-slow lint docs notebooks package compatible lowest
 
 demo: $(VENV)/.plot
 	$(BIN)/sketchjax demo
@@ -24,6 +25,12 @@ docs: $(VENV)/.dev
 
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout=600 notebooks/*.ipynb
+
+compatible: $(VENV)/.dev
+	$(BIN)/griffe check sketchjax --against $(RELEASED)
+
+lowest:
+	PYTHON="$(PYTHON)" bash .ci/lowest
 
 package:
 	PYTHON="$(PYTHON)" bash .ci/package

@@ -5,6 +5,9 @@ LIBSVM data: Chang and Lin, ACM TIST 2(3), 2011.
 """
 
 import pathlib
+import shutil
+import tarfile
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from sketchjax._files import read_labelled, read_matrix
@@ -28,8 +31,14 @@ SOURCES = {
     "Maragal_3": Source((1690, 860), "NYPA"),
     "Maragal_6": Source((21255, 10152), "NYPA"),
     "illc1033": Source((1033, 320), "HB"),
+    "illc1850": Source((1850, 712), "HB"),
+    "1138_bus": Source((1138, 1138), "HB"),
+    "bcsstk13": Source((2003, 2003), "HB"),
+    "dwt_878": Source((878, 878), "HB"),
+    "young1c": Source((841, 841), "HB"),
     "karate": Source((34, 34), "Newman"),
     "a9a": Source((32561, 123), remote="a9a"),
+    "w8a": Source((49749, 300), remote="w8a"),
     "mushrooms": Source((8124, 112), remote="mushrooms"),
     "gisette_scale": Source((6000, 5000), remote="gisette_scale.bz2"),
     "rcv1": Source((20242, 47236), remote="rcv1_train.binary.bz2"),
@@ -40,48 +49,48 @@ class Unavailable(Exception):
     """A matrix that cannot be had or run here. Experiments skip it and say why."""
 
 
-def _download(name: str) -> pathlib.Path:
+def _checked(name: str, read: Callable[[pathlib.Path], Any], path: pathlib.Path) -> Any:
+    """The collections publish no checksums, so the shape has to vouch for a file."""
+    found = read(path)
+    shape = (found[0] if isinstance(found, tuple) else found).shape
+    if shape != SOURCES[name].shape:
+        raise Unavailable(f"the file for {name} has shape {shape}, not {SOURCES[name].shape}")
+    return found
+
+
+def _downloaded(name: str, read: Callable[[pathlib.Path], Any]) -> Any:
+    """What the collection's file holds. A file that proves bad does not stay in the cache."""
     try:
         import pooch
     except ImportError:
         raise Unavailable("downloads need pooch: install the 'experiments' extra") from None
     source, cache = SOURCES[name], pooch.os_cache("sketchjax")
+    file = source.remote or f"{name}.tar.gz"
     try:
         if source.group is None:
-            return pathlib.Path(
-                pooch.retrieve(f"{LIBSVM}/{source.remote}", None, source.remote, cache)
-            )
-        url, member = (
-            f"{SUITESPARSE}/{source.group}/{name}.tar.gz",
-            pooch.Untar([f"{name}/{name}.mtx"]),
-        )
-        return pathlib.Path(pooch.retrieve(url, None, f"{name}.tar.gz", cache, member)[0])
-    except OSError as error:
+            path = pooch.retrieve(f"{LIBSVM}/{file}", None, file, cache)
+        else:
+            url, member = f"{SUITESPARSE}/{source.group}/{file}", f"{name}/{name}.mtx"
+            (path,) = pooch.retrieve(url, None, file, cache, pooch.Untar([member]))
+        return _checked(name, read, pathlib.Path(path))
+    except (OSError, EOFError, KeyError, ValueError, tarfile.TarError, Unavailable) as error:
+        (cache / file).unlink(missing_ok=True)
+        shutil.rmtree(cache / f"{file}.untar", ignore_errors=True)
         raise Unavailable(f"the download of {name} failed: {error}") from error
 
 
-def locate(name: str, folder: pathlib.Path | None, download: bool) -> pathlib.Path:
-    local = (
-        []
-        if folder is None
-        else [*folder.glob(f"{name}.*"), *folder.glob(SOURCES[name].remote or name)]
-    )
+def _loaded(name: str, read: Callable, folder: pathlib.Path | None, download: bool) -> Any:
+    patterns = f"{name}.*", SOURCES[name].remote or name
+    local = [path for pattern in patterns for path in (folder.glob(pattern) if folder else [])]
     if local:
-        return min(local)
+        return _checked(name, read, min(local))
     if download:
-        return _download(name)
+        return _downloaded(name, read)
     raise Unavailable(f"{name} is not in the --data folder; --download fetches it")
 
 
-def _checked(name: str, A: Any) -> Any:
-    """The collections publish no checksums, so the shape has to vouch for a file."""
-    if A.shape != SOURCES[name].shape:
-        raise Unavailable(f"the file for {name} has shape {A.shape}, not {SOURCES[name].shape}")
-    return A
-
-
 def matrix(name: str, folder: pathlib.Path | None, download: bool) -> Any:
-    return _checked(name, read_matrix(locate(name, folder, download))).tocsr()
+    return _loaded(name, read_matrix, folder, download).tocsr()
 
 
 def hessian(name: str, folder: pathlib.Path | None, download: bool) -> Any:
@@ -93,5 +102,5 @@ def hessian(name: str, folder: pathlib.Path | None, download: bool) -> Any:
 
 
 def labelled(name: str, folder: pathlib.Path | None, download: bool) -> tuple[Any, Any]:
-    features, labels = read_labelled(locate(name, folder, download))
-    return _checked(name, features).toarray(), labels
+    features, labels = _loaded(name, read_labelled, folder, download)
+    return features.toarray(), labels

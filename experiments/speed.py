@@ -1,11 +1,14 @@
-"""pinv against the SVD, eigh, gelsy and Newton-Schulz: time, error, memory and first call."""
+"""pinv against jnp.linalg.pinv and gelsy: warm, on the first call, and under jit."""
 
 import argparse
+import concurrent.futures
 import functools
 import math
+import multiprocessing
 import pathlib
+import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,54 +17,12 @@ import scipy.linalg
 import scipy.sparse
 
 import sketchjax as sj
-from experiments import common, datasets, generated
-from experiments.timing import measure
-from sketchjax._curves import curve, warm_time
+from experiments import cases, common, datasets
+from experiments.timing import in_turn, measure
+from sketchjax._curves import curve
 from sketchjax._figures import pyplot, save
-from sketchjax._linalg import default_rtol
 
-OURS = "sketchjax", "sketchjax under jit", "sketchjax, sparse input"
-PATIENCE = 1.5  # seconds; a slower peer's start-up is negligible, so one call is timed
-
-
-class Case(NamedTuple):
-    build: Callable[[argparse.Namespace], Any]
-    target: float  # in float64, against the fastest SVD or eigenvalue peer
-    sparse_target: float | None = None
-    hermitian: bool = False
-
-
-def _made(
-    make: Callable[..., np.ndarray], *sizes: int, **options: float
-) -> Callable[[argparse.Namespace], Any]:
-    return lambda given: make(*(size // (5 if given.quick else 1) for size in sizes), **options)
-
-
-def _real(name: str) -> Callable[[argparse.Namespace], Any]:
-    return lambda given: datasets.matrix(name, given.data, given.download).toarray()
-
-
-CASES = {
-    "4000x2000, rank 100": Case(_made(generated.product, 4000, 2000, 100), 25),
-    "5000x2500, rank 1000": Case(_made(generated.product, 5000, 2500, 1000), 5),
-    "2400x1600, rank 300, κ 1e6": Case(_made(generated.graded, 2400, 1600, 300, condition=1e6), 4),
-    "symmetric 5000, rank 1000": Case(_made(generated.symmetric, 5000, 1000), 5, hermitian=True),
-    "lp_ken_07": Case(_real("lp_ken_07"), 5, 10),
-    "primagaz": Case(_real("primagaz"), 7, 25),
-    "Maragal_3": Case(_real("Maragal_3"), 3),
-    "2000x2000": Case(_made(generated.gaussian, 2000, 2000), 4),
-    "20000x500": Case(_made(generated.gaussian, 20000, 500), 2),
-    "lp_fit2d": Case(_real("lp_fit2d"), 1),
-    "a9a Hessian": Case(
-        lambda given: datasets.hessian("a9a", given.data, given.download), 1, hermitian=True
-    ),
-    "1000 of 32x32": Case(lambda _: generated.gaussian(1000, 32, 32), 1),
-    "Maragal_2": Case(_real("Maragal_2"), 0.8),
-    "1500x1400, rank 1200, κ 1e10": Case(
-        _made(generated.graded, 1500, 1400, 1200, condition=1e10), 0.8
-    ),
-    "3000x1000, κ 1e10": Case(_made(generated.graded, 3000, 1000, 1000, condition=1e10), 0.8),
-}
+RATIOS = "direct", "under jit", "first call", "over gelsy"
 
 
 def _gelsy(A: np.ndarray, rtol: float) -> np.ndarray:
@@ -72,136 +33,106 @@ def _gelsy(A: np.ndarray, rtol: float) -> np.ndarray:
     return scipy.linalg.lstsq(A, np.eye(len(A), dtype=A.dtype), rtol, lapack_driver="gelsy")[0]
 
 
-def solvers(A: np.ndarray, case: Case) -> dict[str, Callable[[], Any]]:
-    """Every solver at the same cut-off, each with its input where it wants it."""
-    rtol, hermitian, on_device = default_rtol(A), case.hermitian, jnp.asarray(A)
-    jitted = jax.jit(functools.partial(sj.pinv, hermitian=hermitian))
-    found = {
-        OURS[0]: lambda: sj.pinv(on_device, hermitian=hermitian),
-        OURS[1]: lambda: jitted(on_device),
-        "jnp.linalg.pinv": lambda: jnp.linalg.pinv(on_device, rtol, hermitian),
-        "numpy.linalg.pinv": lambda: np.linalg.pinv(A, rtol=rtol, hermitian=hermitian),
-        "scipy.linalg.pinv": lambda: scipy.linalg.pinv(A, rtol=rtol),
-        "gelsy": lambda: _gelsy(A, rtol),
-    }
-    if hermitian:
-        del found["scipy.linalg.pinv"]
-        if len(A) <= 2000:  # pinvh uses the QR algorithm, which takes minutes beyond that
-            found["scipy.linalg.pinvh"] = lambda: scipy.linalg.pinvh(A, rtol=rtol)
-    if case.sparse_target:
-        found[OURS[2]] = functools.partial(sj.pinv, scipy.sparse.csr_array(A))
-    return found
+def _other_peers(A: np.ndarray, rtol: float, hermitian: bool) -> dict[str, Callable[[], Any]]:
+    peers = {"numpy": lambda: np.linalg.pinv(A, rtol=rtol, hermitian=hermitian)}
+    if not hermitian:
+        peers["scipy"] = lambda: scipy.linalg.pinv(A, rtol=rtol)
+    elif len(A) <= 2000:  # pinvh uses the QR algorithm, which takes minutes beyond that
+        peers["scipy"] = lambda: scipy.linalg.pinvh(A, rtol=rtol)
+    return peers
 
 
-def newton_schulz(A: np.ndarray, reference: np.ndarray, seconds: float) -> common.Row:
-    """The faster, scaled form, stopped after `seconds`."""
-    points = list(curve(jax.random.key(0), A, sj.NewtonSchulz(), jnp.asarray(reference), seconds))
-    rough = next((point["seconds"] for point in points if point["residual"] <= 1e-2), math.inf)
-    return {
-        "seconds": points[-1]["seconds"],
-        "error": points[-1]["error"],
-        "seconds to 1e-2": rough,
-    }
+def _newton_schulz(A: jax.Array, X: jax.Array, seconds: float) -> float:
+    """The residual that the faster, scaled form has reached after `seconds`."""
+    return list(curve(jax.random.key(0), A, sj.NewtonSchulz(), X, seconds))[-1]["residual"]
 
 
-def run_case(name: str, A: np.ndarray, rate: float, quick: bool) -> list[common.Row]:
-    case, budget = CASES[name], 0.1 if quick else 2 if A.size > 1e6 else 0.5
-    functions = solvers(A, case)
-    found = {
-        solver: measure(function, budget, math.inf if solver in OURS else PATIENCE)
-        for solver, function in functions.items()
-    }
-    fastest = min(
-        (row["seconds"], solver) for solver, (_, row) in found.items() if "pinv" in solver
-    )[1]
-    row = found[fastest][1]
-    if row["first call"] >= PATIENCE:  # the peer that counts gets a warm call
-        row["seconds"] = min(row["seconds"], measure(functions[fastest], 0, 0)[1]["seconds"])
-    reference = found["numpy.linalg.pinv"][0]
-    if A.dtype != float:
-        reference = np.linalg.pinv(A.astype(float), rtol=default_rtol(A), hermitian=case.hermitian)
-    rank = round(np.sum(reference.mT * A))  # the trace of AA⁺
-    shared = {
+def run_case(options: argparse.Namespace, group: str, name: str, dtype: str) -> common.Row:
+    """One row. It needs a new process, so that the first calls are the first."""
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    case, matrix = cases.SETS[group][name], cases.build(options, group, name, dtype)
+    rtol = 4 * math.sqrt(sum(matrix.shape[-2:])) * float(np.finfo(dtype).eps)
+    A, ours = jax.device_put(matrix), functools.partial(sj.pinv, hermitian=case.hermitian)
+    calls = {"direct": lambda: ours(A), "jax": lambda: jnp.linalg.pinv(A, rtol, case.hermitian)}
+    (X, first), (expected, peer_first) = (measure(call, 0, 0) for call in calls.values())
+    start = time.perf_counter()
+    jitted = jax.jit(ours).lower(A).compile()
+    compiling = time.perf_counter() - start
+    calls |= {"under jit": lambda: jitted(A), "gelsy": lambda: _gelsy(matrix, rtol)}
+    if case.sparse:
+        calls["sparse"] = functools.partial(sj.pinv, scipy.sparse.csr_array(matrix))
+    if options.all_peers:
+        calls |= _other_peers(matrix, rtol, case.hermitian)
+    best = in_turn(calls, 0.2 if options.quick else 1)
+    peer = min(peer_first["seconds"], *(best.get(n, math.inf) for n in ("jax", "numpy", "scipy")))
+    row = {
         "matrix": name,
-        "dtype": str(A.dtype),
-        "floor": 2 * A.shape[-2] * A.shape[-1] * rank / rate,
+        "ms": 1e3 * best["direct"],
+        "SVD ms": 1e3 * peer,
+        "direct": peer / best["direct"],
+        "under jit": peer / best["under jit"],
+        "first call": peer_first["seconds"] / first["seconds"],
+        "over gelsy": best["gelsy"] / best["direct"],
+        "sparse": peer / best.get("sparse", math.nan),
+        "compile s": compiling,
+        "memory": (A.nbytes + first["peak MB"] * 2**20) / (2 * A.nbytes),  # over input + output
+        "difference": float(jnp.linalg.norm(X - expected) / jnp.linalg.norm(expected)),
     }
-    rows = []
-    for solver, (X, row) in found.items():
-        error = np.linalg.norm(np.asarray(X) - reference) / np.linalg.norm(reference)
-        memory = (A.nbytes + row["peak MB"] * 2**20) / (2 * A.nbytes)  # over input + output
-        rows.append(shared | {"solver": solver, **row, "error": error, "memory ratio": memory})
-    if A.ndim == 2 and A.dtype == float:
-        row = newton_schulz(A, reference, 3 * found[OURS[0]][1]["seconds"])
-        rows.append(shared | {"solver": "Newton-Schulz", **row})
-    return rows
+    if options.all_peers and A.ndim == 2:
+        row["Newton-Schulz"] = _newton_schulz(A, X, 3 * best["direct"])
+    return row
 
 
-def summary(rows: list[common.Row]) -> common.Row:
-    by = {row["solver"]: row for row in rows}
-    peer = min(row["seconds"] for row in rows if "pinv" in row["solver"])
-    ours, case = by[OURS[0]], CASES[rows[0]["matrix"]]
-    ratios = {solver: peer / by[solver]["seconds"] for solver in OURS if solver in by}
-    return {
-        "matrix": ours["matrix"],
-        "dtype": ours["dtype"],
-        "seconds": ours["seconds"],
-        "floor": ours["floor"],
-        "SVD seconds": peer,
-        "target": case.target,
-        "speed-up": ratios[OURS[0]],
-        "under jit": ratios[OURS[1]],
-        "sparse": ratios.get(OURS[2], math.nan),
-        "over gelsy": by["gelsy"]["seconds"] / ours["seconds"],
-        "error": ours["error"],
-    }
-
-
-def plot(table: list[common.Row], path: pathlib.Path) -> None:
-    figure, ax = pyplot().subplots(figsize=(7, 0.9 + 0.3 * len(table)), layout="constrained")
-    y = np.arange(len(table))
-    for offset, column, label in (
-        (-0.2, "speed-up", "called directly"),
-        (0.2, "under jit", "under jit"),
-    ):
-        bars = ax.barh(y + offset, [row[column] for row in table], 0.4, label=label)
-        ax.bar_label(bars, fmt="%.1f", fontsize=7, padding=2)
-    ax.axvline(1, color="black", lw=1)
-    ax.set(xscale="log", xlabel=f"speed-up over the fastest SVD or eigh, {table[0]['dtype']}")
-    ax.set_xticks([1, 2, 5, 10, 20], ["1×", "2×", "5×", "10×", "20×"])
-    ax.margins(x=0.08, y=0.02)
-    ax.set_yticks(y, [row["matrix"] for row in table])
-    ax.invert_yaxis()
-    ax.legend(frameon=False, loc="lower right")
+def plot(tables: dict[str, list[common.Row]], path: pathlib.Path) -> None:
+    height = 1.3 + 0.36 * max(map(len, tables.values()))
+    figure, axes = pyplot().subplots(
+        1, len(tables), figsize=(9, height), layout="constrained", sharey=True, squeeze=False
+    )
+    for ax, (dtype, table) in zip(axes[0], tables.items(), strict=True):
+        y = np.arange(len(table))
+        for offset, column in zip((-0.28, 0, 0.28), RATIOS, strict=False):
+            bars = ax.barh(y + offset, [row[column] for row in table], 0.28, label=column)
+            ax.bar_label(bars, fmt="%.1f", fontsize=6, padding=2)
+        ax.axvline(1, color="black", lw=1)
+        ax.set(xscale="log", xlim=(0.5, 80), title=dtype, xlabel="speed-up over jnp.linalg.pinv")
+        ax.set_xticks([1, 2, 5, 10, 20, 50], ["1×", "2×", "5×", "10×", "20×", "50×"])
+        ax.set_yticks(y, [row["matrix"] for row in table])
+        ax.set_ylim(len(table) - 0.4, -0.6)
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
     save(figure, path)
+
+
+def _table(options: argparse.Namespace, group: str, dtype: str) -> list[common.Row]:
+    table, context = [], multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        for name in cases.chosen(options, group):
+            try:
+                table.append(pool.submit(run_case, options, group, name, dtype).result())
+            except datasets.Unavailable as reason:
+                print(f"Skipped {name}: {reason}")
+                continue
+            print(f"{name}, {dtype}:", *(f"{table[-1][r]:.1f}" for r in RATIOS), flush=True)
+    if len(table) > 1:
+        means = {r: math.exp(np.mean([math.log(row[r]) for row in table])) for r in RATIOS}
+        table.append({"matrix": "geometric mean"} | means)
+    return table
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--only", nargs="+", default=[""], help="parts of the matrices' names")
-    parser.add_argument(
-        "--dtypes", nargs="+", choices=["float64", "float32"], default=["float64", "float32"]
-    )
+    cases.add_choice(parser)
+    parser.add_argument("--all-peers", action="store_true", help="NumPy, SciPy, Newton-Schulz too")
     options = parser.parse_args(arguments)
-    for dtype in options.dtypes:
-        square = jnp.asarray(generated.gaussian(2000, 2000), dtype)
-        rate = 2 * 2000**3 / warm_time(functools.partial(jnp.matmul, square, square))[1]
-        print(f"{dtype} products run at {rate / 1e9:.0f} Gflop/s")
-        details, table = [], []
-        for name in [name for name in CASES if any(part in name for part in options.only)]:
-            try:
-                rows = run_case(name, CASES[name].build(options).astype(dtype), rate, options.quick)
-            except datasets.Unavailable as reason:
-                print(f"Skipped {name}: {reason}")
-                continue
-            details += rows
-            table.append(summary(rows))
-            print(f"{name}: {table[-1]['speed-up']:.1f} times", flush=True)
-            common.store(options.output / f"solvers_{dtype}.csv", details)
-        if table:
-            common.report(options.output, f"solvers_{dtype}", details)
-            common.report(options.output, f"speed_{dtype}", table)
-            plot(table, options.output / f"speed_{dtype}.png")
+    for group in options.sets:
+        tables = {}
+        for dtype in options.dtypes:
+            if table := _table(options, group, dtype):
+                common.report(options.output, f"speed_{group}_{dtype}", table)
+                tables[dtype] = table
+        if tables:
+            plot(tables, options.output / f"speed_{group}.png")
 
 
 if __name__ == "__main__":

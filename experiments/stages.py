@@ -1,6 +1,7 @@
 """Each stage's share of the time of pinv, called directly and under jit."""
 
 import collections
+import itertools
 import pathlib
 import re
 import sys
@@ -12,6 +13,7 @@ from typing import Any
 import jax
 
 import sketchjax as sj
+from experiments import cases, common, datasets
 
 PACKAGE = str(pathlib.Path(sj.__file__).parent)
 _CONTAINERS = "while", "cond", "call"  # their time is that of the operations inside them
@@ -85,3 +87,25 @@ def shares(seconds: dict[str, float], least: float = 0.03) -> str:
         (item for item in seconds.items() if item[1] >= least * total), key=lambda item: -item[1]
     )
     return "; ".join(f"{label} {100 * value / total:.0f}%" for label, value in large)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = common.parser(__doc__)
+    cases.add_choice(parser)
+    options, rows = parser.parse_args(arguments), []
+    for group, dtype in itertools.product(options.sets, options.dtypes):
+        for name in cases.chosen(options, group):
+            try:
+                matrix = cases.build(options, group, name, dtype)
+            except datasets.Unavailable as reason:
+                print(f"Skipped {name}: {reason}")
+                continue
+            with jax.enable_x64(dtype == "float64"):
+                A = jnp.asarray(matrix)
+                found = {"direct": shares(direct(A)), "under jit": shares(under_jit(A))}
+            rows.append({"matrix": name, "dtype": dtype} | found)
+    common.report(options.output, "stages", rows)
+
+
+if __name__ == "__main__":
+    main()

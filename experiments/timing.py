@@ -49,3 +49,22 @@ def measure(
         if len(times) <= 2:
             peak = resident("VmHWM") - before
     return X, {"seconds": min(times), "first call": times[0], "peak MB": peak}
+
+
+def in_turn(functions: dict[str, Callable[[], Any]], seconds: float) -> dict[str, float]:
+    """Each function's best time, from four rounds so that all meet the same changes of load.
+
+    A function drops out once it has used twice `seconds`. Start-up is negligible for one so slow.
+    """
+    times: dict[str, list[float]] = {name: [] for name in functions}
+    for turn in range(1, 5):
+        for name, function in functions.items():
+            own, enough = times[name], False
+            if sum(own) < 2 * seconds:
+                time.sleep(0.05)  # lets the threads of the last one stop spinning
+                while not enough:
+                    start = time.perf_counter()
+                    jax.block_until_ready(function())
+                    own.append(time.perf_counter() - start)
+                    enough = sum(own) > turn * seconds / 4 or len(own) >= 100 * turn
+    return {name: min(own) for name, own in times.items()}

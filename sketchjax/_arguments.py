@@ -71,6 +71,8 @@ def flag(value: Any, name: str) -> bool:
 
 def setting(value: Any, name: str, batch: tuple[int, ...], dtype: Any) -> Any:
     """A non-negative number for each matrix of a batch, checked now unless it is traced."""
+    if type(value) in (int, float) and 0 <= value < 1e38 and not batch:
+        return np.finfo(dtype).dtype.type(value)
     xp: Any = jnp if is_traced(value) else np
     kind = xp.asarray(value).dtype
     if not (kind.kind in "iuf" or jnp.issubdtype(kind, jnp.floating)):

@@ -10,12 +10,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from sketchjax._drivers.problem import Problem, as_inputs
 from sketchjax._figures import pyplot
-from sketchjax._linalg import default_rtol, eps, norm, precise, probes, safe_divide, svd_factors
+from sketchjax._linalg import (
+    control,
+    default_rtol,
+    eps,
+    norm,
+    precise,
+    probes,
+    safe_divide,
+    svd_factors,
+)
 from sketchjax._operands import Matrix, dense
 from sketchjax._status import Status
 
@@ -67,7 +75,7 @@ def _advance(fixed: tuple[PRNGKeyArray, Problem, Array, Array], state: PyTree) -
     def step(k: Array, state: PyTree) -> PyTree:
         return problem.method.step(jax.random.fold_in(key, k), state, problem.A)
 
-    return lax.fori_loop(first, last, step, state)
+    return control.fori_loop(first, last, step, state)
 
 
 @eqx.filter_jit

@@ -7,7 +7,9 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 from reference import assert_accurate, distance, gaussian, svd_pinv, with_spectrum
 
 import sketchjax as sj
@@ -249,3 +251,33 @@ def test_import_changes_no_setting_and_loads_no_plotting():
         "jax.config.update('jax_num_cpu_devices', 2)"  # refused once a backend has started
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("dtype", ["int64", "Int64", "UInt64", "Float64", "object"])
+@pytest.mark.filterwarnings("ignore:.*precision was dropped")
+def test_tables_are_converted_by_value(dtype):
+    table = pd.DataFrame(np.diag([3_000_000_000, 4_000_000_000]), dtype=dtype)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(sj.pinv(a=table), np.diag([1 / 3e9, 1 / 4e9]), rtol=1e-6)
+    assert sj.factor(pd.DataFrame([[1, None]], dtype="Int64")).status == sj.Status.nonfinite_input
+
+
+LARGE, WHOLE = 1.7e9 + np.arange(3.0), np.array([[1, 0], [1, 1], [1, 2]])
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: sj.lstsq(WHOLE, LARGE), "b"),
+        (lambda: sj.lstsq(WHOLE, LARGE.astype(int), weights=LARGE), "b"),
+        (lambda: sj.lstsq(WHOLE, LARGE.tolist()), "b"),
+        (lambda: sj.lstsq(WHOLE, [1, 2, 3], weights=pd.Series(LARGE)), "weights"),
+        (lambda: sj.factor(WHOLE) @ LARGE, "b"),
+        (lambda: sj.satax_step(KEY, np.stack([LARGE] * 2), WHOLE), "X"),
+        (lambda: sj.pinv(scipy.sparse.coo_array([LARGE.astype(int)])), "A"),
+    ],
+)
+def test_any_argument_that_loses_precision_warns_once(call, name):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match=f"^{name} is .* dropped") as caught:
+        call()
+    assert [w.filename for w in caught] == [__file__]

@@ -44,3 +44,12 @@ def test_a_missing_or_wrong_file_is_reported(served):
     (served / "a9a").write_text("1 1:1\n")
     with pytest.raises(datasets.Unavailable, match="shape"):
         datasets.matrix("a9a", None, download=True)
+
+
+@pytest.mark.parametrize(("name", "remote"), [("a9a", "a9a"), ("karate", "Newman/karate.tar.gz")])
+@pytest.mark.parametrize("content", ["<html>Try again later</html>", "1 1:1\n"])
+def test_a_failed_download_does_not_stay_in_the_cache(served, tmp_path, name, remote, content):
+    (served / remote).write_text(content)
+    with pytest.raises(datasets.Unavailable, match="failed"):
+        datasets.matrix(name, None, download=True)
+    assert not list((tmp_path / "cache").iterdir())

@@ -239,4 +239,4 @@ def test_row_labels_without_a_name_are_left_out_with_a_note(tmp_path, header):
 def test_a_logical_sparse_mat_file(tmp_path, size):
     scipy.io.savemat(tmp_path / "a.mat", {"A": scipy.sparse.eye_array(size, dtype=bool).tocsc()})
     A = read_matrix(tmp_path / "a.mat")
-    assert A.dtype == float and (A != scipy.sparse.eye_array(size)).nnz == 0
+    assert A.dtype == float and (scipy.sparse.eye_array(size) != A).nnz == 0

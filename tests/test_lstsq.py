@@ -301,7 +301,7 @@ def large(deficient, m=40_000, n=20_000):
 def test_a_large_sparse_problem_gets_the_solution_of_least_norm(deficient, kind):
     A = large(deficient).T if kind == "wide" else large(deficient)
     b, damping = gaussian(0, A.shape[0]), 2.0 * (kind == "damped")
-    expected = lsmr(A, b, damping**0.5, atol=1e-15, btol=1e-15)[0]
+    expected = lsmr(A, b, damping**0.5, atol=2e-16, btol=2e-16)[0]
     dtype = np.float32 if kind == "float32" else np.float64
     given = aslinearoperator(A) if kind == "LinearOperator" else A.astype(dtype)
     fit = sj.lstsq(given, b.astype(dtype), damping=damping, full_output=True)

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 from jax.experimental import sparse as jsparse
 from reference import H, assert_accurate, distance, gaussian, svd_pinv, with_spectrum
+from scipy.sparse.linalg import LinearOperator
 
 import sketchjax as sj
 from sketchjax.sketches import Weighted, WithReplacement
@@ -120,3 +121,55 @@ def test_a_pseudoinverse_that_cannot_fit():
         with pytest.raises(ValueError, match="factor.*max_rank"):
             refused()
     np.testing.assert_allclose((F @ np.ones(600_000))[index], 1 / np.arange(1, 6))
+
+
+FACTOR = np.eye(3)
+
+
+def reads_a_global(v):
+    return FACTOR @ v
+
+
+def reads_a_default(v, box=[None]):  # noqa: B006
+    return box[0] * v
+
+
+def test_whatever_a_function_captures_is_seen_and_differentiated(monkeypatch):
+    structure = jax.ShapeDtypeStruct((3,), float)
+    for c in 1, 2:
+        monkeypatch.setitem(globals(), "FACTOR", c * np.eye(3))
+        for A in (
+            sj.operator(reads_a_global, shape=(3, 3)),
+            lineax.FunctionLinearOperator(reads_a_global, structure, closure_convert=False),
+        ):
+            np.testing.assert_allclose(sj.pinv(A), np.eye(3) / c)
+        history = sj.run(KEY, np.eye(3), sj.NewtonSchulz(), 20, record=reads_a_global).history
+        np.testing.assert_allclose(history[-1], c * np.eye(3))
+
+    def trace(t):
+        monkeypatch.setattr(reads_a_default, "__defaults__", ([t],))
+        return jnp.trace(sj.pinv(sj.operator(reads_a_default, shape=(3, 3))))
+
+    assert jax.grad(trace)(2.0) == pytest.approx(-3 / 4)
+
+
+def test_the_cutoff_follows_the_precision_of_the_products():
+    M = with_spectrum(8, 6, [2, 1], np.float32)
+    functions = sj.operator(lambda v: M @ v.astype("float32"), shape=M.shape)
+    declared = LinearOperator(
+        M.shape, lambda v: M @ v.astype("f4"), lambda u: M.T @ u.astype("f4"), dtype=float
+    )
+    for A in functions, declared:
+        assert sj.factor(A).rank == 2
+        assert distance(sj.lstsq(A, np.ones(8)), svd_pinv(M)[0].sum(1)) < 1e-5
+    step = sj.satax_step(KEY, np.zeros((6, 8)), functions, sj.sketches.Uniform(6))
+    assert distance(step, svd_pinv(M)[0]) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int32", "int64"])
+def test_sparse_indices_mean_what_they_mean_in_jax(dtype):
+    indices = np.array([[0, 0], [-1, -1], [1, -2], [3, 0], [-4, 1], [2, 2]], dtype)
+    A = jsparse.BCOO((jnp.arange(1.0, 7), jnp.asarray(indices)), shape=(3, 3))
+    for pinv in sj.pinv, jax.jit(sj.pinv):
+        np.testing.assert_allclose(pinv(A), np.diag([1, 1 / 3, 1 / 8]), atol=1e-15)
+    np.testing.assert_array_equal(A.todense(), np.diag([1, 3, 8]))

@@ -32,7 +32,8 @@ def _race(name: str, matrix: np.ndarray, first: float | None = None) -> None:
     """Print a row of first and warm times, at the same cut-off."""
     A = jax.device_put(matrix)
     calls = functools.partial(sj.pinv, A), functools.partial(jnp.linalg.pinv, A, default_rtol(A))
-    row, results = f"{name:<26}", []
+    row = f"{name:<26}"
+    results: list[tuple[np.ndarray, float]] = []
     for call in calls:
         (X, once), (_, warm) = _timed(call), _timed(call)
         row += f"{first or once:>8.3f}{warm:>8.3f}    "

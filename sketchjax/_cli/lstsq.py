@@ -51,8 +51,8 @@ def _problem(options: argparse.Namespace) -> tuple[Any, Any, list[str] | None]:
     rest, b, _ = read_data(
         options.b, options.b_name, table._replace(target=options.column), vector=True
     )
-    b = rest if b is None else b
-    b = b.toarray() if scipy.sparse.issparse(b) else b
+    if b is None:
+        b = rest.toarray() if scipy.sparse.issparse(rest) else rest
     return A, b.ravel() if b.size == A.shape[0] and b.size in b.shape else b, names
 
 
@@ -73,9 +73,8 @@ def execute(options: argparse.Namespace) -> None:
     print(f"shape      {A.shape[0]} x {A.shape[1]}, {x.dtype}")
     print(f"rank       {fit.rank if int(fit.rank) >= 0 else 'not computed'}")
     print(f"route      {sj.Route(int(fit.route)).name}")
-    print(
-        f"residual   {np.hypot.reduce(np.ravel(fit.residual)):.6g}, of {np.hypot.reduce(abs(b).ravel()):.6g} in b"
-    )
+    residual, size = (np.hypot.reduce(np.abs(v).ravel()) for v in (fit.residual, b))
+    print(f"residual   {residual:.6g}, of {size:.6g} in b")
     print(f"time       {elapsed:.3f} s")
     if options.output:
         write_matrix(

@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 @eqx.filter_jit
 @precise
-def _residuals(X: Array, A: Matrix, scale: Array) -> list[Array]:
+def _residuals(X: Array, A: Matrix, scale: Any) -> list[Array]:
     return penrose_residuals(View(X, 1 / scale), View(A, scale), 1, count=32)
 
 
@@ -41,7 +41,7 @@ def describe(A: Any, result: Result) -> None:
     print(f"rank       {result.rank}")
     print(f"route      {sj.Route(int(result.route)).name}", flush=True)
     print("Penrose residuals (relative, on 32 random vectors)")
-    residuals = _residuals(result.value[0], as_matrix(A), np.asarray(result.scale))
+    residuals = _residuals(result.value[0], as_matrix(A), result.scale)
     for name, value in zip(_CONDITIONS, residuals, strict=True):
         print(f"  {name:<12}{value:.1e}", flush=True)
 

@@ -5,11 +5,10 @@ R. This is the form X = YA* without its squared condition number. XAATS is the m
 """
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from sketchjax._drivers.problem import Problem
-from sketchjax._linalg import adjoint, eps, orthonormalize
+from sketchjax._linalg import adjoint, control, eps, orthonormalize
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.xaats import XAATS
 from sketchjax._operands import dense
@@ -47,4 +46,4 @@ def iterate(problem: Problem, keys: PRNGKeyArray) -> Array:
     def step(Y: Array, key: PRNGKeyArray) -> tuple[Array, None]:
         return SATAX().project(method._draw(key, start, A), Y, R), None
 
-    return turn(lax.scan(step, Y, keys)[0] @ rows)
+    return turn(control.scan(step, Y, keys)[0] @ rows)

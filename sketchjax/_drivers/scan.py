@@ -7,15 +7,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import step_count
 from sketchjax._drivers import compact
 from sketchjax._drivers.problem import Problem, Solution, as_inputs
-from sketchjax._linalg import precise
+from sketchjax._linalg import control, precise
 from sketchjax._methods.base import Method
 from sketchjax._operands import Matrix, compiler_placed
+from sketchjax._operands.closures import close
 from sketchjax._status import Status, first_failure
 
 
@@ -24,8 +24,8 @@ def _checkpointed_scan(body: Callable, state: PyTree, keys: PRNGKeyArray) -> tup
     length = math.isqrt(len(keys)) or 1
     whole = len(keys) // length * length
     step = jax.checkpoint(body)
-    segment = jax.checkpoint(lambda state, keys: lax.scan(step, state, keys))
-    state, first = lax.scan(segment, state, keys[:whole].reshape(-1, length, *keys.shape[1:]))
+    segment = jax.checkpoint(lambda state, keys: control.scan(step, state, keys))
+    state, first = control.scan(segment, state, keys[:whole].reshape(-1, length, *keys.shape[1:]))
     state, rest = segment(state, keys[whole:])
     return state, jax.tree.map(
         lambda a, b: jnp.concatenate([a.reshape(whole, *b.shape[1:]), b]), first, rest
@@ -45,7 +45,7 @@ def _iterate(
         unscale = jnp.where(problem.admitted, problem.unscale, jnp.nan)
         return state, record(problem.iterate(state) * unscale)
 
-    scan = _checkpointed_scan if checkpoint and len(keys) else lax.scan
+    scan = _checkpointed_scan if checkpoint and len(keys) else control.scan
     state, history = scan(body, method.init(A, problem.x0), keys)
     return problem.iterate(state), history
 
@@ -113,8 +113,7 @@ def run(
         method: A `Method`, or any object with `init(A, x0)` and `step(key, state, A)`.
         steps: How many steps; static under `jit`.
         x0: The start, used as it is. By default the method's own.
-        record: A function of X, called after each step to fill `history`. A new function
-            object compiles anew.
+        record: A function of X, called after each step to fill `history`.
         checkpoint: Recompute steps in the reverse pass, and so store about 2√steps iterates.
 
     Examples:
@@ -126,4 +125,7 @@ def run(
     """
     if record is not None and not callable(record):
         raise TypeError(f"record must be a function of X, got {type(record).__name__}.")
-    return _run(key, *as_inputs(A, method, x0), step_count(steps, "steps"), record, checkpoint)
+    A, method, x0 = as_inputs(A, method, x0)
+    if record is not None:
+        record = close(record, jax.ShapeDtypeStruct(method._goal.shape(A), A.dtype))
+    return _run(key, A, method, x0, step_count(steps, "steps"), record, checkpoint)

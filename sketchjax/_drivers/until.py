@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import step_count
 from sketchjax._derivative import frozen
 from sketchjax._drivers.problem import Problem, Solution, as_inputs
-from sketchjax._linalg import eps, norm, precise, probes, safe_divide, seed_of
+from sketchjax._linalg import control, eps, norm, precise, probes, safe_divide, seed_of
 from sketchjax._methods.base import Method
 from sketchjax._operands import Matrix, compiler_placed
 from sketchjax._status import Status, first_failure
@@ -51,11 +50,11 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
         # An estimate costs about a step, so they thin out, overshooting by at most 1/16.
         state, steps, _ = carry
         stop = steps + jnp.minimum(jnp.clip(steps // 16, 1, _MAX_STRIDE), max_steps - steps)
-        state = lax.fori_loop(steps, stop, step, state)
+        state = control.fori_loop(steps, stop, step, state)
         return state, stop, estimate(state)
 
     def attempt(progress: _Progress) -> _Progress:
-        state, steps, guess = lax.while_loop(
+        state, steps, guess = control.while_loop(
             lambda c: ~(c[2] <= progress.threshold) & (c[2] < ceiling) & (c[1] < max_steps),
             stride,
             (progress.state, progress.steps, estimate(progress.state)),
@@ -75,7 +74,7 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
             (True, _RUNNING),
         )
         repair = small & (status == _RUNNING)
-        state = lax.cond(repair, lambda: method.init(A, goal.repair(X, A)), lambda: state)
+        state = control.cond(repair, lambda: method.init(A, goal.repair(X, A)), lambda: state)
         # After a false alarm, wait until the estimate has fallen as far as the residual must.
         lowered = jnp.where(guess > 0, 0.95 * guess * tol / residual, -1)
         threshold = jnp.where(repair, tol, lowered)
@@ -85,7 +84,7 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
         (~problem.admitted, problem.status), (~(tol >= 0), Status.invalid_input), (True, _RUNNING)
     )
     first = _Progress(start, jnp.int32(0), tol, jnp.int32(0), jnp.full_like(tol, jnp.nan), status)
-    return lax.while_loop(lambda progress: progress.status == _RUNNING, attempt, first)
+    return control.while_loop(lambda progress: progress.status == _RUNNING, attempt, first)
 
 
 @eqx.filter_jit

@@ -27,7 +27,7 @@ def read(text: str, name: str | None) -> Any:
     name = choose(variables, name)
     kind, body = variables[name]
     sizes = {key: int(size) for key, size in re.findall(r"^# (\w+): *(\d+) *$", body, re.MULTILINE)}
-    nested = any(re.search("struct|cell", other) for other, _ in variables.values())
+    nested = any(re.search("struct|cell", other) for other in parts[1::3])
     if (
         nested
         or not kind.strip().endswith("matrix")

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
 
 xp, COMPILES = np, False
 _BREAK_EVEN = 40  # an entry of a sparse product costs about as much as this many dense ones
@@ -86,6 +87,10 @@ def _by_columns(M: NDArray) -> tuple[NDArray, int]:
 
 
 def dot(A: Any, B: Any, out: NDArray | None = None) -> NDArray:
+    if isinstance(B, LinearOperator):
+        return B.rmatmat(A.conj().T).conj().T
+    if isinstance(A, LinearOperator):
+        return A.matmat(B)
     if not (isinstance(A, np.ndarray) and isinstance(B, np.ndarray)) or 0 in (A.size, B.size):
         return A @ B
     dtype = np.result_type(A, B)
@@ -135,11 +140,11 @@ def viewed(A: Any, scale: Any) -> Any:
     return scaled(A, scale)
 
 
-def prepare(A: Any, scale: Any) -> Any:
+def prepare(A: Any, scale: Any, for_vectors: bool) -> Any:
     """scale·A, as a sparse matrix if that makes its products faster."""
     A, (m, n) = scaled(A, scale), A.shape
     if is_sparse(A):
-        return A if A.nnz * _BREAK_EVEN <= m * n else A.toarray()
+        return A if A.nnz * (6 if for_vectors else _BREAK_EVEN) <= m * n else A.toarray()
     A = dense(A)
     if min(m, n) < 256 or np.count_nonzero(A[:: m // 16]) * _BREAK_EVEN > 32 * n:
         return A
@@ -159,7 +164,7 @@ def dense(A: Any) -> NDArray:
     m, n = A.shape
     if is_sparse(A):
         return A.toarray()
-    return A @ np.eye(n, dtype=A.dtype) if n <= 4 * m else np.eye(m, dtype=A.dtype) @ A
+    return dot(A, np.eye(n, dtype=A.dtype)) if n <= 4 * m else dot(np.eye(m, dtype=A.dtype), A)
 
 
 def is_hermitian(A: NDArray) -> Any:
@@ -309,10 +314,11 @@ def _finite(M: NDArray) -> NDArray:
 
 
 def svd(M: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    try:
-        return scipy.linalg.svd(_finite(M), full_matrices=False, check_finite=False)
-    except np.linalg.LinAlgError:  # divide and conquer can fail to converge
+    work = int(1.01 * _lapack("gesdd_lwork", M.dtype)(*M.shape, 1, 0)[0].real)
+    U, sigma, Vh, failed = _lapack("gesdd", M.dtype)(_finite(M), 1, 0, work)
+    if failed:  # divide and conquer does not always converge
         return scipy.linalg.svd(M, full_matrices=False, lapack_driver="gesvd")
+    return U, sigma, Vh
 
 
 def eigh(M: NDArray) -> tuple[NDArray, NDArray]:

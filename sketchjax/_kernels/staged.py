@@ -4,6 +4,7 @@ Compilation takes time for each distinct operation, so they are few and large. L
 columns: working on transposes spares XLA a copy on the way in and another on the way out.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,11 +15,11 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from sketchjax import _linalg, _operands
-from sketchjax._linalg import adjoint, eps, orthonormalize
+from sketchjax._linalg import adjoint, control, eps, orthonormalize
 from sketchjax._operands import Matrix, Operator, Sparse, View, columns, finite_part
 
 xp, COMPILES = jnp, True
-cond, while_loop, fori_loop = lax.cond, lax.while_loop, lax.fori_loop
+cond, while_loop, fori_loop = control.cond, control.while_loop, control.fori_loop
 random, safe_scale = _linalg.probes, _operands.safe_scale
 _PANEL = 128
 _ROWS = 2048  # that are widened at a time, so that they stay in cache
@@ -32,7 +33,7 @@ def blank(function: Callable[[], Any]) -> Any:
 def attempt(condition: Array, function: Callable[[], Any]) -> tuple[Any, Array]:
     """function(), which is (a result, whether it holds); without the condition, (junk, False)."""
     staged = jax.jit(function)  # so that it is traced once
-    return lax.cond(condition, staged, lambda: blank(staged))
+    return control.cond(condition, staged, lambda: blank(staged))
 
 
 def unless(ok: Array, result: Any, redo: Callable[[Any], Any]) -> Any:
@@ -44,9 +45,9 @@ def unless(ok: Array, result: Any, redo: Callable[[Any], Any]) -> Any:
 
     def turn(state: tuple[Array, Any]) -> tuple[Array, Any]:
         ok, result = state
-        return ~ok, lax.cond(lax.optimization_barrier(ok), lambda same: same, redo, result)
+        return ~ok, control.cond(lax.optimization_barrier(ok), lambda same: same, redo, result)
 
-    return lax.while_loop(lambda state: ~state[0], turn, (ok, result))[1]
+    return control.while_loop(lambda state: ~state[0], turn, (ok, result))[1]
 
 
 def size(wanted: Any, fixed: int) -> int:
@@ -57,7 +58,7 @@ def size(wanted: Any, fixed: int) -> int:
 def at_size(wanted: Array, sizes: Sequence[int], function: Callable[[int], Any]) -> Any:
     """function(size), for the first of the increasing sizes that is at least the one wanted."""
     index = sum((wanted > size).astype(jnp.int32) for size in sizes[:-1])
-    return lax.switch(index, [lambda size=size: function(size) for size in sizes])
+    return control.switch(index, [functools.partial(function, size) for size in sizes])
 
 
 def slots(count: int, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -91,7 +92,9 @@ def viewed(A: Matrix, scale: Array) -> Matrix:
     return View(A, scale)
 
 
-prepare = viewed  # the same for any use; the host picks a dense or a sparse form here
+def prepare(A: Matrix, scale: Array, for_vectors: bool) -> Matrix:
+    """The same for any use. The host picks a dense or a sparse form here."""
+    return View(A, scale)
 
 
 def dense(A: Matrix) -> Array:
@@ -108,7 +111,7 @@ def is_hermitian(A: Array) -> Array:
     return jnp.all(abs(A - adjoint(A)) <= 2 * eps(A) * abs(A))
 
 
-def _widened(A: Matrix, dtype: Any) -> Matrix:
+def _widened(A: Matrix, dtype: Any) -> Any:
     """A in that dtype: an operator if it is sparse, and otherwise an array."""
     if not is_sparse(A):
         return dense(A).astype(dtype)
@@ -125,12 +128,12 @@ def _by_rows(A: Matrix, dtype: Any, use: Callable[..., Any], state: Any) -> Any:
 
     def turn(j: Array, state: Any) -> Any:
         start = jnp.minimum(j * count, A.shape[0] - count)
-        rows = A.finish(lax.dynamic_slice_in_dim(A.base, start, count, int(A.transposed)))
+        rows = A.finish(lax.dynamic_slice_in_dim(_stored(A), start, count, int(A.transposed)))
         return use(
             state, (rows.T if A.transposed else rows).astype(dtype), start, j * count - start
         )
 
-    return lax.fori_loop(0, turns, turn, state)
+    return control.fori_loop(0, turns, turn, state)
 
 
 def _stored(A: Matrix) -> Any:
@@ -161,10 +164,9 @@ def gram(A: Matrix, dtype: Any) -> Inexact[Array, "n n"]:
             panel = adjoint(A) @ columns(A, start + jnp.arange(width))
             return lax.dynamic_update_slice_in_dim(G, adjoint(panel), start, axis=0)
 
-        return lax.fori_loop(0, -(-n // width), fill, jnp.zeros((n, n), dtype))
+        return control.fori_loop(0, -(-n // width), fill, jnp.zeros((n, n), dtype))
     if not isinstance(A, View) or isinstance(A.base, Operator) or m * n * n < 512**3:
-        A = _widened(A, dtype)
-        return _inner(*[_turned(A)] * 2)
+        return _inner(*[_turned(_widened(A, dtype))] * 2)
     # XLA has no symmetric product. Pairs of panels do up to a third less work than A*A would.
     parts = min(n // 128, 3) or 1
     edges = list(itertools.pairwise(n * i // parts for i in range(parts + 1)))
@@ -183,7 +185,7 @@ def gram(A: Matrix, dtype: Any) -> Inexact[Array, "n n"]:
     return jnp.block([[blocks[i, j] for j in range(parts)] for i in range(parts)])
 
 
-def product(left: Matrix, right: Matrix, dtype: Any) -> Array:
+def product(left: Any, right: Any, dtype: Any) -> Array:
     """left·right, computed in the wider of their dtypes and then rounded to `dtype`."""
     wide, turned = jnp.promote_types(left.dtype, right.dtype), isinstance(right, View)
     tall = right.T if turned else left
@@ -275,7 +277,7 @@ def whiten(G: Array) -> tuple[Array, Array]:
         rest = table - ((index > j) * row[:k].conj())[:, None] * row[None, :]
         return jnp.where((index == j)[:, None], row[None, :], rest)
 
-    table = lax.fori_loop(0, k, eliminate, jnp.hstack([G, jnp.eye(k, dtype=G.dtype)]))
+    table = control.fori_loop(0, k, eliminate, jnp.hstack([G, jnp.eye(k, dtype=G.dtype)]))
     return jnp.triu(table[:, :k]), adjoint(table[:, k:])
 
 
@@ -299,10 +301,10 @@ def mixed(weights: Array, rows: Array, A: Matrix) -> Array:
     def add(j: Array, total: Array) -> Array:
         return total + A.gather(rows[:, j], transposed=True).T * weights[:, j, None]
 
-    return lax.fori_loop(0, rows.shape[1], add, jnp.zeros((len(rows), A.shape[1]), A.dtype))
+    return control.fori_loop(0, rows.shape[1], add, jnp.zeros((len(rows), A.shape[1]), A.dtype))
 
 
-def svd(M: Array) -> tuple[Array, Array, Array]:
+def svd(M: Array) -> Any:
     """(U, σ, V*), thin. Non-finite entries, on which LAPACK can hang, give junk."""
     return lax.linalg.svd(finite_part(M), full_matrices=False)
 

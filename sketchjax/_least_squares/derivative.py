@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from sketchjax._derivative import along, perturbed
 from sketchjax._kernels import staged
-from sketchjax._linalg import adjoint, precise, unit_scale
+from sketchjax._linalg import adjoint, eps, precise, unit_scale
 from sketchjax._operands import Matrix, View, finite_part
 from sketchjax._pseudoinverse.answers import traced_factor
 from sketchjax._pseudoinverse.dispatch import traced_solve
@@ -34,7 +34,8 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     (A, settings, seed, B, options), (dA, d_settings, _, dB, _) = primals, tangents
     changes = dA, d_settings.damping, dB
     if not options.direct:
-        A, settings, B = _first_order_only((A, settings, B))
+        arrays, rest = eqx.partition((A, settings, B), eqx.is_array)
+        A, settings, B = eqx.combine(_first_order_only(arrays), rest)
         (x,), scale, *report = traced_solve(A, settings.filter(), seed, B, options)
         dx = _iterated_tangent(A, settings.filter(), B, finite_part(x), scale, changes)
         return (x, *report), (dx, None, None, None)
@@ -76,7 +77,7 @@ def _iterated_tangent(
 
     def iterate(problem: Map, Y: Array) -> Array:
         size = unit_scale(Y)
-        found, ok = by_iteration(staged, problem, Y * size, cut, MAX_STEPS)
+        found, ok = by_iteration(staged, problem, Y * size, cut, eps(A), MAX_STEPS)
         return jnp.where(ok, found / size, jnp.nan)
 
     def inverse(problem: Map, inputs: int, outputs: int, Y: Array) -> Array:

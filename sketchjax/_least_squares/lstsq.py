@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 from sketchjax._arguments import flag
 from sketchjax._least_squares.derivative import solution
 from sketchjax._least_squares.scaling import column_norms, namespace, rescaled, root_weights
-from sketchjax._linalg import default_rtol, precise, seed_of
+from sketchjax._linalg import default_rtol, seed_of
 from sketchjax._operands import as_operand, as_values, compiler_placed, fits_memory, in_jax
 from sketchjax._operands.values import exact_values, working_dtype
 from sketchjax._pseudoinverse.dispatch import for_each, on_host, placed, runs_at_once
@@ -58,7 +58,6 @@ def _lengths(R: Any) -> Any:
 
 
 @compiler_placed
-@precise
 def lstsq(
     A: Any,
     b: Any,

@@ -1,9 +1,18 @@
 """Small dense kernels shared by every layer."""
 
-from sketchjax._linalg.basics import adjoint, eps, is_traced, norm, precise, safe_divide, unit_scale
+from sketchjax._linalg.basics import (
+    adjoint,
+    eps,
+    is_traced,
+    norm,
+    precise,
+    safe_divide,
+    unit_scale,
+    unshared,
+)
 from sketchjax._linalg.orthogonal import orthonormalize, range_basis
 from sketchjax._linalg.penrose import penrose_residuals
-from sketchjax._linalg.probes import largest_eigenvalue, probes, seed_of
+from sketchjax._linalg.probes import largest_eigenvalue, probes, raw_key, seed_of
 from sketchjax._linalg.svd import default_rtol, svd_factors
 
 __all__ = [
@@ -18,8 +27,10 @@ __all__ = [
     "precise",
     "probes",
     "range_basis",
+    "raw_key",
     "safe_divide",
     "seed_of",
     "svd_factors",
     "unit_scale",
+    "unshared",
 ]

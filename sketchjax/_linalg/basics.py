@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 _P = ParamSpec("_P")
@@ -57,3 +58,10 @@ def norm(M: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "...
     squares = jnp.sum((M * M.conj()).real, axis=axis)
     zero = squares == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
+
+
+def unshared(tree: _T) -> _T:
+    """A state in buffers of its own, so that it can be donated to `jit`."""
+    return jax.tree.map(
+        lambda leaf: jnp.array(leaf) if isinstance(leaf, jax.Array | np.ndarray) else leaf, tree
+    )

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
+from sketchjax._linalg import control
 from sketchjax._linalg.basics import adjoint, eps, norm, precise, safe_divide, unit_scale
 
 _MAX_PASSES = 10
@@ -66,7 +66,7 @@ def _eliminate(
 
     true = jnp.array(True)
     start = (jnp.zeros_like(table), jnp.diag(G).real, jnp.ones(k, bool), sizes, true, true)
-    rows, _, _, new_sizes, _, clean = lax.fori_loop(0, k, pivot, start)
+    rows, _, _, new_sizes, _, clean = control.fori_loop(0, k, pivot, start)
     return rows[:, k:].T, new_sizes, clean
 
 
@@ -103,7 +103,7 @@ def orthonormalize(
     ones = jnp.ones(k, scale.dtype)
     H = jnp.zeros_like(Y[:0] if deflate is None else jax.eval_shape(deflate, Y)[1])
     start = _Pass(Y, jnp.eye(k, dtype=Y.dtype), H, ones, jnp.array(False), jnp.int32(0))
-    end = lax.while_loop(lambda s: ~s.clean & (s.number < _MAX_PASSES), improve, start)
+    end = control.while_loop(lambda s: ~s.clean & (s.number < _MAX_PASSES), improve, start)
     # Comparisons with NaN are false, which would pass a non-finite block off as an empty one.
     poison = jnp.where(jnp.isfinite(floor), 1, jnp.nan).astype(scale.dtype)
     return end.Q * poison, end.T * (scale * poison), end.H / scale

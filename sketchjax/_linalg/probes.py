@@ -10,12 +10,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact, PRNGKeyArray, UInt32
 
+from sketchjax._linalg import control
 from sketchjax._linalg.basics import norm, safe_divide
 
 
 def seed_of(key: PRNGKeyArray | None) -> Any:
     """The seed for `probes` that a key stands for. None gives a fixed one."""
     return np.uint32(0) if key is None else jax.random.bits(key, dtype=jnp.uint32)
+
+
+def raw_key(key: PRNGKeyArray) -> UInt32[Array, " _"]:
+    """Data that `jax.random.wrap_key_data` takes, from a key of any implementation."""
+    data = jax.random.key_data(key)
+    shape = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0))).shape
+    return data if data.shape == shape else jax.random.bits(key, shape, jnp.uint32)
 
 
 def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
@@ -50,4 +58,4 @@ def largest_eigenvalue(
         V = apply(carry[0] * safe_divide(1, carry[1]))
         return V, norm(V)
 
-    return lax.fori_loop(0, steps, power, (start, norm(start)))[1]
+    return control.fori_loop(0, steps, power, (start, norm(start)))[1]

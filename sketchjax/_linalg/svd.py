@@ -11,7 +11,7 @@ from sketchjax._linalg.basics import adjoint, eps, safe_divide
 
 def default_rtol(A: Any) -> float:
     """The default singular-value cut-off relative to σ₁: 4·sqrt(m + n)·eps."""
-    return 4 * math.sqrt(sum(A.shape[-2:])) * eps(A)
+    return min(4 * math.sqrt(sum(A.shape[-2:])) * eps(A), 0.1)  # the cap is for half precision
 
 
 def svd_factors(

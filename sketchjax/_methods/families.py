@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray, PyTree
 
-from sketchjax._linalg import adjoint, norm, precise, unit_scale
+from sketchjax._linalg import adjoint, norm, precise, unit_scale, unshared
 from sketchjax._methods.base import Method, as_iterate, as_method, safe_start
 from sketchjax._methods.goals import Goal
 from sketchjax._operands import Matrix, as_matrix, dense, stored_entries
@@ -37,7 +37,8 @@ class Builtin(Method):
     @precise
     def init(self, A: Matrix, x0: Array | None = None) -> PyTree:
         A = as_matrix(A)
-        return self._state(self._start(A) if x0 is None else as_iterate(x0, A, "x0", self._goal), A)
+        X = self._start(A) if x0 is None else as_iterate(x0, A, "x0", self._goal)
+        return unshared(self._state(X, A))
 
     @precise
     def step(self, key: PRNGKeyArray, state: PyTree, A: Matrix) -> PyTree:

@@ -5,11 +5,10 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import adjoint, norm, safe_divide
+from sketchjax._linalg import adjoint, control, norm, safe_divide
 from sketchjax._methods.base import safe_start
 from sketchjax._methods.families import Wrapper
 from sketchjax._methods.newton_schulz import NewtonSchulz
@@ -83,12 +82,12 @@ class Hybrid(Wrapper):
             return HybridState(self.method.value(after), after, steps + 1)
 
         def newton() -> HybridState:
-            start = lax.cond(steps == self._switch(A), lambda: self._hand_over(X, A), lambda: X)
+            start = control.cond(steps == self._switch(A), lambda: self._hand_over(X, A), lambda: X)
             return HybridState(
                 NewtonSchulz(plain=self.rescale).step(key, start, A), inner, steps + 1
             )
 
-        return lax.cond(steps < self._switch(A), sketched, newton)
+        return control.cond(steps < self._switch(A), sketched, newton)
 
     def _flops(self, A: Matrix, step: int) -> float:
         return (self.method if step < self._switch(A) else NewtonSchulz())._flops(A, step)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 from sketchjax._derivative import frozen
 from sketchjax._linalg import (
     adjoint,
+    control,
     default_rtol,
     eps,
     largest_eigenvalue,
@@ -52,7 +53,7 @@ def _lagging(T: Array, A: Matrix) -> Float[Array, ""]:
 
     v = probes(4, (len(T),), T.dtype)
     degree = int(math.log(10 * eps(T), damping))
-    return norm(A @ lax.fori_loop(1, degree, recur, (v, damping / radius * (v - T @ v)))[1])
+    return norm(A @ control.fori_loop(1, degree, recur, (v, damping / radius * (v - T @ v)))[1])
 
 
 def _radius(T: Array, X: Array) -> Float[Array, ""]:

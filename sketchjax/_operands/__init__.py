@@ -25,7 +25,7 @@ from sketchjax._operands.convert import (
     require_square,
 )
 from sketchjax._operands.matrix_free import operator
-from sketchjax._operands.sharding import compiler_placed
+from sketchjax._operands.sharding import compiler_placed, entry_point, gathered
 from sketchjax._operands.sparse import Sparse
 from sketchjax._operands.values import as_array, as_values
 
@@ -42,9 +42,11 @@ __all__ = [
     "columns",
     "compiler_placed",
     "dense",
+    "entry_point",
     "finite_part",
     "fits_memory",
     "frobenius",
+    "gathered",
     "in_jax",
     "operator",
     "require_memory",

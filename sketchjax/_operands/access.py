@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from sketchjax._linalg import adjoint, norm, probes, safe_divide, unit_scale
+from sketchjax._linalg import adjoint, control, eps, norm, probes, safe_divide, unit_scale
 from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.sparse import Sparse
 
@@ -76,7 +76,9 @@ def rough_size(A: Matrix) -> Float[Array, ""]:
     if isinstance(A, Sparse):
         sample = A.data
     elif isinstance(A, Operator):
-        sample = jnp.zeros(0, A.dtype)
+        # Callers take eps times this for noise, and products of lower precision have more of that.
+        excess = eps(A) / float(jnp.finfo(A.dtype).eps)
+        sample = _entries(A) * excess if excess > 1 else jnp.zeros(0, A.dtype)
     else:
         middle = len(A) // 2
         sample = A[middle : middle + 1]  # one row, since a sharded A would send each one taken
@@ -91,7 +93,7 @@ def safe_scale(A: Matrix) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     entries = lax.stop_gradient(_entries(A))
     size = norm(entries)
     limit = 2.0 ** (jnp.finfo(size.dtype).maxexp // 8)
-    return lax.cond(
+    return control.cond(
         (size > 1 / limit) & (size < limit),
         lambda: (jnp.ones_like(size), jnp.array(True)),
         lambda: (unit_scale(entries), jnp.isfinite(entries).all()),

@@ -48,7 +48,9 @@ def as_operand(A: Any, *precisions: Any, batched: bool = False) -> Any:
     if isinstance(A, Sparse):
         return A.with_data(as_values(A.data, "A", *precisions))
     if isinstance(A, LinearOperator):
-        return in_dtype(A, working_dtype(A.dtype or float, *precisions))
+        found = np.asarray(A.matvec(np.zeros(A.shape[1], A.dtype))).dtype  # it may not be A.dtype
+        own = working_dtype(found if found.kind in "fc" else A.dtype, *precisions)
+        return in_dtype(A, np.promote_types(own, np.complex64) if A.dtype.kind == "c" else own)
     if isinstance(A, Operator):
         return A
     lineax = sys.modules.get("lineax")

@@ -1,5 +1,6 @@
 """Matrices given as functions."""
 
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._operands.base import Operator
+from sketchjax._operands.closures import Closed, close
 
 
 class _Functions(Operator):
@@ -18,6 +20,11 @@ class _Functions(Operator):
     rmatvec: Callable[[Array], Array] | None
     shape: tuple[int, int] = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
+    precision: float = eqx.field(static=True, default=0.0)
+
+    @property
+    def eps(self) -> float:
+        return max(self.precision, float(jnp.finfo(self.dtype).eps))
 
     def product(self, V: Array, transposed: bool) -> Array:
         def forward(v: Array) -> Array:
@@ -40,8 +47,9 @@ def operator(
 ) -> Operator:
     """A matrix-free A, accepted wherever a matrix is.
 
-    Gradients reach the arrays that the functions close over. Build the operator once and
-    reuse it: each new one is compiled anew.
+    The functions are traced now. The operator holds the values that they capture at this moment,
+    globals included, and gradients reach those. Its default cut-off follows the least precise
+    type that the products pass through.
 
     Args:
         matvec: v ↦ Av, a linear JAX function of one vector.
@@ -54,6 +62,13 @@ def operator(
         >>> sj.lstsq(difference, jnp.ones(3)).round(3).tolist()
         [-1.5, -0.5, 0.5, 1.5]
     """
+    return from_functions(matvec, rmatvec, shape, dtype)
+
+
+def from_functions(
+    matvec: Any, rmatvec: Any, shape: Any, dtype: Any, numbers: bool = False
+) -> Operator:
+    """As `operator`. With `numbers`, the Python numbers in the functions become leaves too."""
     if len(shape) != 2:
         raise ValueError(f"shape must be (m, n), got {shape}.")
     m, n = map(int, shape)
@@ -61,7 +76,7 @@ def operator(
     if not jnp.issubdtype(dtype, jnp.inexact) or jnp.finfo(dtype).bits < 32:
         raise TypeError(f"dtype must be float32, float64 or a complex type, got {dtype}.")
 
-    def close(name: str, function: Callable[[Array], Array], inputs: int, outputs: int) -> Any:
+    def closed(name: str, function: Callable[[Array], Array], inputs: int, outputs: int) -> Any:
         vector = jax.ShapeDtypeStruct((inputs,), dtype)
         result = jax.eval_shape(lambda v: function(v), vector)
         if getattr(result, "shape", None) != (outputs,):
@@ -71,43 +86,55 @@ def operator(
             )
         if jnp.iscomplexobj(result) and not jnp.issubdtype(dtype, jnp.complexfloating):
             raise TypeError(f"{name} returns complex values. Pass dtype={result.dtype}.")
-        return eqx.filter_closure_convert(function, vector)
+        # A saved Factorization has no leaves for what a function without a closure reads.
+        bare = isinstance(function, types.FunctionType) and function.__closure__ is None
+        return close(function, vector, build_in=bare and not numbers, numbers=numbers)
 
-    backward = None if rmatvec is None else close("rmatvec", rmatvec, m, n)
-    return _Functions(close("matvec", matvec, n, m), backward, (m, n), dtype)
+    backward = None if rmatvec is None else closed("rmatvec", rmatvec, m, n)
+    forward = closed("matvec", matvec, n, m)
+    precision = max(function.eps for function in (forward, backward or forward))
+    return _Functions(forward, backward, (m, n), dtype, precision)
 
 
-class _Raveled(eqx.Module):
-    """A lineax operator's product, between flat vectors."""
-
-    inner: Any
+class _Bound(eqx.Module):
+    arrays: Any
+    function: Closed
 
     def __call__(self, v: Array) -> Array:
-        leaves, tree = jax.tree.flatten(self.inner.in_structure())
-        parts = jax.lax.split(v, [leaf.size for leaf in leaves])
-        shaped = [
-            part.reshape(leaf.shape).astype(leaf.dtype)
-            for part, leaf in zip(parts, leaves, strict=True)
-        ]
-        result = self.inner.mv(jax.tree.unflatten(tree, shaped))
-        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result)])
+        return self.function(eqx.filter(self.arrays, eqx.is_array), v)
 
 
 def from_lineax(A: Any) -> Operator:
     """A lineax operator, acting on the concatenated leaves of its pytrees."""
-    leaves = jax.tree.leaves((A.in_structure(), A.out_structure()))
+    inputs, tree = jax.tree.flatten(A.in_structure())
+    leaves = jax.tree.leaves((inputs, A.out_structure()))
     dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in leaves))
-    return _Functions(_Raveled(A), None, (A.out_size(), A.in_size()), dtype)
+
+    def product(arrays: Any, v: Array) -> Array:
+        parts = zip(jax.lax.split(v, [leaf.size for leaf in inputs]), inputs, strict=True)
+        shaped = [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
+        result = eqx.combine(arrays, A).mv(jax.tree.unflatten(tree, shaped))
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result)])
+
+    vector = jax.ShapeDtypeStruct((A.in_size(),), dtype)
+    closed = close(product, eqx.filter(A, eqx.is_array), vector, build_in=True)
+    precision = max(float(jnp.finfo(jnp.result_type(leaf.dtype, 1.0)).eps) for leaf in leaves)
+    bound = _Bound(eqx.filter(A, eqx.is_array_like), closed)
+    return _Functions(bound, None, (A.out_size(), A.in_size()), dtype, max(precision, closed.eps))
 
 
 def in_dtype(A: LinearOperator, dtype: np.dtype) -> LinearOperator:
     """A SciPy operator whose products are sure to be arrays of that dtype."""
 
     def forward(V: np.ndarray) -> np.ndarray:
-        return np.asarray(A @ V, dtype)
+        return np.asarray(A.matvec(V.ravel()) if V.size == len(V) else A.matmat(V), dtype).reshape(
+            -1, *V.shape[1:]
+        )
 
     def backward(U: np.ndarray) -> np.ndarray:
-        return np.asarray(A.rmatvec(U) if U.size == len(U) else A.rmatmat(U), dtype)
+        return np.asarray(
+            A.rmatvec(U.ravel()) if U.size == len(U) else A.rmatmat(U), dtype
+        ).reshape(-1, *U.shape[1:])
 
     return LinearOperator(A.shape, forward, backward, forward, dtype, backward)
 

@@ -1,4 +1,4 @@
-"""Arrays on a mesh with explicit axes, which is what `jax.make_mesh` gives by default."""
+"""Entry points, and arrays on a mesh with explicit axes, as `jax.make_mesh` gives by default."""
 
 import functools
 from collections.abc import Callable
@@ -6,20 +6,54 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
+import scipy.sparse
 from jax.sharding import NamedSharding, PartitionSpec
 
 from sketchjax._arguments import one_call
+from sketchjax._linalg import precise
+from sketchjax._operands.convert import as_matrix
+from sketchjax._operands.values import as_values, exact_values
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 
-def _is_explicit(leaf: Any) -> bool:
+def _is_sharded(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
 
 
+def _needs_placing(leaf: Any) -> bool:
+    """A traced array may be one of a batch that is sharded, which its own type does not show."""
+    if isinstance(leaf, jax.core.Tracer) and jax.typeof(leaf).sharding.mesh.explicit_axes:
+        return True
+    return _is_sharded(leaf)
+
+
+def _as_leaf(leaf: Any) -> Any:
+    """Arguments that `jit` could neither trace nor hash, or would round in silence."""
+    if scipy.sparse.issparse(leaf):
+        return as_matrix(leaf)
+    if hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | np.generic | type):
+        values = exact_values(leaf, "An argument")
+        return values if values.dtype.itemsize <= 4 else as_values(values, "An argument")
+    return leaf
+
+
+def entry_point(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """A public function: untouched by the caller's precision, promotion and transfer settings."""
+    function = precise(function)
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with one_call(), jax.transfer_guard_host_to_device("allow"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
 def compiler_placed(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Let the compiler place a function's intermediate arrays, even on an explicit mesh.
+    """An entry point whose intermediate arrays the compiler places, even on an explicit mesh.
 
     There JAX would ask for the sharding of every product that sums over a sharded axis. Results
     are sharded along the axis that matches the sharded one of the largest argument.
@@ -27,14 +61,38 @@ def compiler_placed(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        sharded = [leaf for leaf in jax.tree.leaves((args, kwargs)) if _is_explicit(leaf)]
-        with one_call():
-            if not sharded:
-                return function(*args, **kwargs)
-            arrays, rest = eqx.partition((args, kwargs), eqx.is_array)
-            return _placed(function, arrays, rest)
+        if not any(map(_needs_placing, jax.tree.leaves((args, kwargs)))):
+            return function(*args, **kwargs)
+        arrays, rest = eqx.partition(jax.tree.map(_as_leaf, (args, kwargs)), eqx.is_array)
+        return _placed(function, arrays, rest)
 
-    return wrapped
+    return entry_point(wrapped)
+
+
+def replicated(tree: _T) -> _T:
+    """A whole copy on each device, of every array that an explicit mesh shards."""
+    return jax.tree.map(lambda leaf: resharded(leaf, leaf, PartitionSpec()), tree)
+
+
+def resharded(array: Any, like: Any, spec: PartitionSpec | None = None) -> Any:
+    """The array on the explicit mesh of `like`, if it is sharded, and by default as it is."""
+    if not _is_sharded(like):
+        return array
+    sharding = jax.typeof(like).sharding if isinstance(like, jax.core.Tracer) else like.sharding
+    return jax.sharding.reshard(
+        array, sharding if spec is None else NamedSharding(sharding.mesh, spec)
+    )
+
+
+def gathered(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """An entry point for small problems, which takes a whole copy of a sharded argument."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        args, kwargs = replicated((args, kwargs))
+        return function(*args, **kwargs)
+
+    return entry_point(wrapped)
 
 
 @eqx.filter_jit
@@ -43,15 +101,18 @@ def _placed(function: Callable[..., _T], arrays: Any, rest: Any) -> _T:
         args, kwargs = eqx.combine(arrays, rest)
         return function(*args, **kwargs)
 
-    largest = max(filter(_is_explicit, jax.tree.leaves(arrays)), key=lambda leaf: leaf.size)
+    placed = list(filter(_needs_placing, jax.tree.leaves(arrays)))
+    largest = max(placed, key=lambda leaf: (_is_sharded(leaf), leaf.size))
     sharding = jax.typeof(largest).sharding
-    size, names = next(pair for pair in zip(largest.shape, sharding.spec, strict=False) if pair[1])
+    pairs = zip(largest.shape, sharding.spec, strict=False)
+    size, names = next((pair for pair in pairs if pair[1]), (None, None))
 
     def place(result: jax.ShapeDtypeStruct) -> NamedSharding:
         last = max((i for i, length in enumerate(result.shape) if length == size), default=None)
         spec = [names if i == last else None for i in range(result.ndim)]
         return NamedSharding(sharding.mesh, PartitionSpec(*spec))
 
-    plain = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
-    placement = jax.tree.map(place, jax.eval_shape(call, plain))
-    return jax.sharding.auto_axes(call, out_sharding=placement)(arrays)
+    with jax.sharding.use_abstract_mesh(sharding.mesh):
+        anywhere = NamedSharding(sharding.mesh, PartitionSpec())
+        shapes = jax.eval_shape(jax.sharding.auto_axes(call, out_sharding=anywhere), arrays)
+        return jax.sharding.auto_axes(call, out_sharding=jax.tree.map(place, shapes))(arrays)

@@ -1,4 +1,4 @@
-"""Whatever holds numbers, as a floating array: by value, and with a warning if precision is lost."""
+"""Whatever holds numbers, as a floating array: by value, with a warning if precision is lost."""
 
 import numbers
 from typing import Any

@@ -14,7 +14,6 @@ from sketchjax._linalg import adjoint, eps
 from sketchjax._pseudoinverse.inverse import Filter
 from sketchjax._pseudoinverse.lanczos import largest_value, smallest_value
 
-MIN_SIZE = 192  # of a matrix for which a block is small enough to be worth it
 _WIDTH = 72  # of a block of small singular vectors
 _GUARD = 8  # its last vectors, which only speed up the others
 _MAX_SWEEPS = 8
@@ -105,7 +104,7 @@ def _search(
     drop, j = ~pending & (sigma <= cutoff), last.lifts.number
     parts = U * drop[None, :], V * drop[None, :], sigma
     found = last._replace(
-        lifts=Lifts(*map(on.put, last.lifts[:3], [j] * 3, parts), j + 1),
+        lifts=Lifts._make([*map(on.put, last.lifts[:3], [j] * 3, parts), j + 1]),
         rank=last.rank - drop.sum(dtype=xp.int32),
         crowded=pending.any(),
         hopeless=((sigma > cutoff) & (sigma < xp.maximum(least, doubt))).any(),

@@ -4,6 +4,7 @@ Where only zeros were dropped and nothing is damped, it is the formula of `_deri
 the kept singular vectors also turn towards the dropped ones, and it comes from the kept triplets.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,15 +15,15 @@ from jax import lax
 from jaxtyping import Array
 
 from sketchjax._derivative import along, as_factors, as_pseudoinverse, frozen, perturbed
-from sketchjax._linalg import adjoint, eps, norm, precise, probes, safe_divide
+from sketchjax._linalg import adjoint, control, eps, norm, precise, probes, safe_divide
 from sketchjax._operands import Matrix, View, dense, finite_part
 
 
 class Known(NamedTuple):
     """What a solve found: A⁺ = scale·left·right*. Without factors, A⁺ is the value itself."""
 
-    left: Array | None
-    right: Array | None
+    left: Any
+    right: Any
     scale: Array
     rank: Array
     bounded: bool = False  # by max_rank: the factors have orthogonal columns, and A may be huge
@@ -144,10 +145,10 @@ def _drops_values(A: Matrix, invert: Callable[[Array], Array], rank: Array) -> A
 
     def measure() -> Array:
         V = probes(0, (A.shape[1], 2), A.dtype)
-        dropped = lax.fori_loop(0, 3, lambda _, V: V - invert(A @ V), V)
+        dropped = control.fori_loop(0, 3, lambda _, V: V - invert(A @ V), V)
         return norm(A @ dropped) > 8 * eps(A) * norm(A @ V)
 
-    return _in_any_member(lax.cond((rank > 0) & (rank < min(A.shape)), measure, lambda: False))
+    return _in_any_member(control.cond((rank > 0) & (rank < min(A.shape)), measure, lambda: False))
 
 
 @eqx.filter_custom_jvp
@@ -173,7 +174,7 @@ def _differentiable_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
         return _solution_tangent(A, scale, dA, B, dB, L, R).astype(value.dtype)
 
     def general() -> Array:
-        tangent = eqx.filter_jvp(lambda *each: _from_triplets(*each, known), inputs, changes)[1]
+        tangent = eqx.filter_jvp(functools.partial(_from_triplets, known=known), inputs, changes)[1]
         return tangent.astype(value.dtype)
 
     def invert(Y: Array) -> Array:
@@ -183,4 +184,4 @@ def _differentiable_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
         return value, general()
     unit = View(finite_part(frozen(A)), scale)
     # Without the checkpoint, the reverse pass would store zeros for an SVD that never ran.
-    return value, lax.cond(_drops_values(unit, invert, rank), jax.checkpoint(general), simple)
+    return value, control.cond(_drops_values(unit, invert, rank), jax.checkpoint(general), simple)

@@ -16,10 +16,12 @@ import scipy.sparse
 from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 
 from sketchjax._derivative import frozen
 from sketchjax._kernels import host, staged
 from sketchjax._linalg import is_traced, precise
+from sketchjax._linalg.control import varying
 from sketchjax._operands import Matrix, Operator, Sparse
 from sketchjax._operands.sparse import on_one_device
 from sketchjax._pseudoinverse.inverse import Filter
@@ -37,7 +39,7 @@ def _fits_host(A: Any, others: Any) -> bool:
     if isinstance(A, Operator) and not isinstance(A, Sparse):
         return False
     arrays = [leaf for leaf in jax.tree.leaves((A, others)) if isinstance(leaf, jax.Array)]
-    devices = {device for array in arrays for device in array.sharding.device_set}
+    devices: set[Any] = {device for array in arrays for device in array.sharding.device_set}
     if isinstance(A, jax.Array | Sparse):
         return [device.platform for device in devices] == ["cpu"]
     return len(devices) <= 1 and jax.default_backend() == "cpu"
@@ -53,14 +55,14 @@ def runs_at_once(A: Any, *others: Any) -> bool:
 
 
 def _from_device(leaf: Any) -> Any:
-    return jax.device_get(leaf) if isinstance(leaf, jax.Array) else leaf
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 def on_host(A: Any, cut: Filter, seed: Any, B: Any, options: Options) -> Result:
     """The solve of one matrix or of a batch, in NumPy arrays."""
-    A, cut, seed, B = jax.tree.map(_from_device, (A, cut, seed, B))
-    if isinstance(A, Sparse):  # SciPy may sort in place
-        A = scipy.sparse.csr_array((A.data, A.cols, A.row_starts), A.shape, copy=True)
+    A, seed, B = map(_from_device, (A, seed, B))
+    if isinstance(A, Sparse):  # copies, since SciPy may sort in place
+        A = scipy.sparse.csr_array(tuple(map(np.array, (A.data, A.cols, A.row_starts))), A.shape)
 
     def each(A: Any, *others: Any) -> Result:
         if A.ndim == 2:
@@ -75,7 +77,11 @@ def on_host(A: Any, cut: Filter, seed: Any, B: Any, options: Options) -> Result:
 def placed(tree: Any, A: Any) -> Any:
     """Results from the host as JAX arrays, on A's device if it is committed to one."""
     entries = A.data if isinstance(A, Sparse) else A
-    return jax.device_put(tree, next(iter(entries.devices())) if on_one_device(entries) else None)
+    if on_one_device(entries):
+        return jax.device_put(tree, next(iter(entries.devices())))
+    if isinstance(tree, np.ndarray) and tree.size < 2**14:  # a copy is the quicker call
+        return jnp.asarray(tree)
+    return jax.device_put(tree)
 
 
 def _arguments(leaves: Any, tree: Any, rest: Any) -> Any:
@@ -84,9 +90,9 @@ def _arguments(leaves: Any, tree: Any, rest: Any) -> Any:
 
 @_solve_p.def_impl
 def _run(*leaves: Any, tree: Any, rest: Any, options: Options) -> list[Any]:
-    A, *others = _arguments(leaves, tree, rest)
-    if _fits_host(A, others):
-        return jax.tree.leaves(placed(on_host(A, *others, options=options), A))
+    A, cut, seed, B = _arguments(leaves, tree, rest)
+    if _fits_host(A, (cut, seed, B)):
+        return jax.tree.leaves(placed(on_host(A, cut, seed, B, options), A))
     with jax.disable_jit(False):
         return _compiled(leaves, tree, rest, options)
 
@@ -101,13 +107,26 @@ def _shapes(*leaves: Any, tree: Any, rest: Any, options: Options) -> list[Any]:
     A, _, _, B = _arguments(leaves, tree, rest)
     scalars = [jnp.finfo(A.dtype).dtype, *[np.dtype(np.int32)] * 3]
     pairs = [(shape, A.dtype) for shape in options.shapes(A, B)] + [((), d) for d in scalars]
+    # Inside shard_map, the results vary over the mesh as the argument that varies most does.
+    like = max(leaves, key=lambda leaf: len(varying([leaf])))
+    if varying([like]):
+        return [
+            like.update(
+                shape=s,
+                dtype=d,
+                weak_type=False,
+                sharding=like.sharding.update(spec=PartitionSpec()),
+            )
+            for s, d in pairs
+        ]
     return [jax.core.ShapedArray(shape, dtype) for shape, dtype in pairs]
 
 
 def _lowering(widen: bool) -> Any:
     @precise
     def flat(*leaves: Any, tree: Any, rest: Any, options: Options) -> list[Any]:
-        return jax.tree.leaves(solve(staged, *_arguments(leaves, tree, rest), options, widen))
+        A, cut, seed, B = _arguments(leaves, tree, rest)
+        return jax.tree.leaves(solve(staged, A, cut, seed, B, options, widen))
 
     def lower(*args: Any, **params: Any) -> Any:
         with jax.enable_x64(widen or jax.enable_x64.value), jax.disable_jit(False):

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from sketchjax._arguments import is_symbolic
 from sketchjax._derivative import frozen
-from sketchjax._linalg import adjoint, precise
+from sketchjax._linalg import adjoint, control, precise
 from sketchjax._operands import (
     Matrix,
     Operator,
@@ -145,7 +145,7 @@ def applied(F: Factorization, B: Array | None, refine: Any = False) -> Array:
         steps = 3 if precise_B else jnp.where(refine | (F.route == Route.gram), 2, 0)
         value = L @ (adjoint(R) @ sides)
         value = (
-            value if F._damping is not None else lax.fori_loop(0, steps, refined, value)
+            value if F._damping is not None else control.fori_loop(0, steps, refined, value)
         ) * scale
     return unless_failed(differentiable(value, A, F._damping, B, known), F.status)
 
@@ -168,7 +168,7 @@ def _for_each(F: Factorization, B: Array | None, project: bool) -> Array:
 
 def folded(B: Any, own: tuple[int, ...], batch: tuple[int, ...]) -> tuple[Any, Any]:
     """(B with the batch axes `own`, the way back). Axes along which A repeats become columns."""
-    xp: Any = np if isinstance(B, np.ndarray) else jnp
+    xp: Any = np if isinstance(B, np.ndarray) and not is_symbolic(batch) else jnp
     B = B if B.shape[:-2] == batch else xp.broadcast_to(B, (*batch, *B.shape[-2:]))
     if batch == own:
         return B, lambda x: x

@@ -19,7 +19,8 @@ def _rewidened(left: Any, right: Any, width: int) -> tuple[Any, Any]:
             return left, right
         L, R = P @ (U * sigma[..., None, :])[..., :width], Q @ Vh.conj().mT[..., :width]
     padding = [(0, 0)] * (L.ndim - 1) + [(0, width - L.shape[-1])]
-    return tuple(jnp.asarray(np.pad(M, padding), left.dtype) for M in (L, R))
+    L, R = (np.pad(M, padding).astype(left.dtype) for M in (L, R))
+    return jnp.asarray(L), jnp.asarray(R)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -49,7 +50,7 @@ class Factors:
                 and found[0][1:]
                 and found == [(n, found[0][1]), (m, found[0][1])]
             ):
-                pair = _rewidened(*pair, width)
+                pair = _rewidened(pair[0], pair[1], width)
         factors = object.__new__(cls)
         (factors.left, factors.right), factors._sides = pair, sides
         return factors

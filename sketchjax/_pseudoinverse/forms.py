@@ -39,7 +39,9 @@ def factors(on: Kernels, X: Inverse, turned: bool, width: int, dtype: Any, route
 
 
 @jax.named_scope("solution")
-def solution(on: Kernels, X: Inverse, A: Any, B: Any, turned: bool, root: Any, route: Any) -> Any:
+def solution(
+    on: Kernels, X: Inverse, A: Any, B: Any, turned: bool, root: Any, route: Any, refined: bool
+) -> Any:
     """A⁺B. An explicit inverse leaves a residual of κ·eps or more, so it is refined."""
     xp, (left, right, _) = on.xp, X
     damping = 0 if root is None or route is not Route.gram else root.astype(left.dtype) ** 2
@@ -66,7 +68,7 @@ def solution(on: Kernels, X: Inverse, A: Any, B: Any, turned: bool, root: Any, r
         return x + step, inner, new, change, number + 1, gaining.any() & (number < _MAX_REFINEMENTS)
 
     x, inner = corrected(B, 0)
-    if route is Route.sketch or route is Route.subspace:
+    if not refined or route is Route.sketch or route is Route.subspace:
         return x
     if root is not None and route is not Route.gram:  # X alone does not give a damped residual
         return x

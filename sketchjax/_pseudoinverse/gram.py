@@ -13,9 +13,10 @@ import jax
 from sketchjax._kernels import Kernels
 from sketchjax._linalg import adjoint, eps
 from sketchjax._pseudoinverse import check
-from sketchjax._pseudoinverse.deflate import MIN_SIZE, Limits, deflate
+from sketchjax._pseudoinverse.deflate import Limits, deflate
 from sketchjax._pseudoinverse.inverse import Filter, Inverse
 
+_DEFLATED = 256  # with fewer columns, the eigenvectors cost less than the search
 _POLISHED = 40
 
 
@@ -101,7 +102,7 @@ def by_gram(
     xp, n, G = on.xp, A.shape[1], on.gram(A, wide)
     widened = wide != A.dtype
     damping = 0 if cut.root is None else cut.root.astype(G.real.dtype) ** 2
-    if n < MIN_SIZE:
+    if n < _DEFLATED:
         core, usable = _by_eigenvectors(on, G, cut, damping, eps(A))
     else:
         core, usable = _by_cholesky(on, G, cut, damping, eps(A), seed)
@@ -111,35 +112,42 @@ def by_gram(
         return GV + damping * V
 
     def judged() -> tuple[Any, Any]:
-        M = core.M
-        if not widened:  # refinement mends every error but a tilt into the null space
-            M = on.unless(
-                refined & (core.rank == n), M, lambda M: _polished(on, M, G, normal, seed)
-            )
         V = on.random(seed, (n, check.PROBES), wide)
-
-        def project(V: Any, turned: bool = False) -> Any:
-            return normal(on.dot(M, V)) if turned else on.dot(M, normal(V))
-
-        def null_space_holds() -> Any:
-            """G shows nothing under about √eps·σ₁, so ask A about what was dropped."""
-            N = on.fori_loop(0, 3, lambda _, V: V - project(V), V) / check.PROBES**0.5
-            dropped = on.norm(on.dot(A, N.astype(A.dtype))) <= cut.cutoff(core.largest) / 2
-            return dropped & (on.norm(on.dot(adjoint(N), W)) <= allowed * on.norm(W))
-
-        # X(Av) is furthest from v along the large singular vectors. Lean on those, unless a
-        # second pass is needless or would fill in a sparse matrix.
-        W = on.dot(M, V)
-        error = check.error(on, project, W, V if widened or on.is_sparse(A) else on.dot(G, V))
         condition = xp.sqrt((core.largest**2 + damping) / (core.smallest**2 + damping))
         allowed = check.allowance(on, condition, eps(A))
         blind = (core.rank < n) & (core.cutoff > cut.cutoff(core.largest))
         mended = refined & (blind | (core.rank == n))  # but not a tilt towards dropped values
         enough = xp.where(mended, xp.maximum(allowed, eps(A) ** 0.25), allowed)
-        ok = on.cond(blind, null_space_holds, lambda: ~blind) & (error <= enough)
+
+        def judge(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            M, _, _, number = state
+            if not widened:
+                M = on.unless(number == 0, M, lambda M: _polished(on, M, G, normal, seed))
+
+            def project(V: Any, turned: bool = False) -> Any:
+                return normal(on.dot(M, V)) if turned else on.dot(M, normal(V))
+
+            def null_space_holds() -> Any:
+                """G shows nothing under about √eps·σ₁, so ask A about what was dropped."""
+                N = on.fori_loop(0, 3, lambda _, V: V - project(V), V) / check.PROBES**0.5
+                dropped = on.norm(on.dot(A, N.astype(A.dtype))) <= cut.cutoff(core.largest) / 2
+                return dropped & (on.norm(on.dot(adjoint(N), W)) <= allowed * on.norm(W))
+
+            # X(Av) is furthest from v along the large singular vectors. Lean on those, unless a
+            # second pass is needless or would fill in a sparse matrix.
+            W = on.dot(M, V)
+            error = check.error(on, project, W, V if widened or on.is_sparse(A) else on.dot(G, V))
+            ok = on.cond(blind & (error <= enough), null_space_holds, lambda: error <= enough)
+            return M, error, ok, number + 1
+
+        M, error, ok, _ = on.while_loop(
+            lambda state: ~state[2] & (state[3] < (1 if widened else 2)),
+            judge,
+            (core.M, allowed, xp.bool_(False), xp.int32(0)),
+        )
 
         def again() -> tuple[Any, Any]:
-            # The first error, before any polish, is a fraction of κ²·eps. The second pass squares it.
+            # The error before any polish is a fraction of κ²·eps. The second pass squares it.
             ok = (
                 (core.rank == n)
                 & ((condition**2 * eps(A) / 8) ** 2 <= allowed)

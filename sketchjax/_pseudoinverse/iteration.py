@@ -5,7 +5,6 @@ from typing import Any
 import jax
 
 from sketchjax._kernels import Kernels
-from sketchjax._linalg import eps
 from sketchjax._pseudoinverse.inverse import Filter
 from sketchjax._pseudoinverse.lsqr import Map, Progress, lsqr
 
@@ -13,9 +12,11 @@ MAX_STEPS = 10_000
 
 
 @jax.named_scope("iteration")
-def by_iteration(on: Kernels, A: Map, B: Any, cut: Filter, limit: int) -> tuple[Any, Any]:
+def by_iteration(
+    on: Kernels, A: Map, B: Any, cut: Filter, unit: float, limit: int
+) -> tuple[Any, Any]:
     """(A⁺B, whether it holds). It runs to rounding level, and fails where it would have to cut."""
-    unit, sizes = eps(B), on.norm(B, axis=0)
+    sizes = on.norm(B, axis=0)
 
     def beyond(at: Progress) -> Any:
         return ~(at.inverse * cut.cutoff(at.largest) < 1)

@@ -7,9 +7,10 @@ import jax
 from sketchjax._kernels import Kernels
 from sketchjax._linalg import adjoint, eps
 from sketchjax._pseudoinverse import check
-from sketchjax._pseudoinverse.deflate import MIN_SIZE, Limits, deflate
+from sketchjax._pseudoinverse.deflate import Limits, deflate
 from sketchjax._pseudoinverse.inverse import Filter, Inverse
 
+_DEFLATED = 192  # the least size beside which a block of small vectors is worth it
 _BLURRED = 1000  # a cut-off under this many eps·σ₁ is itself blurred by rounding
 
 
@@ -21,7 +22,7 @@ def damped(on: Kernels, C: Any, root: Any) -> Any:
 
 
 def _checked(on: Kernels, X: Any, A: Any, condition: Any, seed: Any) -> tuple[Any, Any]:
-    """(X, whether it passes). Pivot growth can fail a well-conditioned A; a Newton step mends that."""
+    """(X, whether it passes). A Newton step mends what pivot growth does to a benign A."""
     V = on.random(seed, (len(A), check.PROBES), A.dtype)
     allowed = check.allowance(on, condition, eps(A))
 
@@ -69,7 +70,7 @@ def _small(on: Kernels, A: Any, cut: Filter) -> tuple[Inverse, Any]:
 @jax.named_scope("lu")
 def by_lu(on: Kernels, A: Any, cut: Filter, seed: Any) -> tuple[Inverse, Any]:
     """(X, whether it passed its check)."""
-    if len(A) < MIN_SIZE:
+    if len(A) < _DEFLATED:
         return _small(on, A, cut)
     limits = Limits.of(on, A, False, cut, eps(A), seed)
     largest, cutoff = limits[:2]

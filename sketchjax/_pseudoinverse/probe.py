@@ -94,7 +94,7 @@ def probe(on: Kernels, A: Any, cut: Filter, seed: Any, wide: Any) -> Probe:
         # A floor of noise well under the cut-off ends it too, and sweeps expose what lies in that.
         floor = (2 * missed > last.missed) & (9 * gains.max() <= cutoff**2)
         done, sweeps = (missed <= enough) | floor, xp.int32(1 + 2 * (missed > 2 * cutoff))
-        # Sweeps over a large basis cost more than the SVD, and a tail far above rounding needs many.
+        # Sweeps over a large basis cost more than the SVD, and a tail far above noise needs many.
         affordable = (missed <= 100 * noise) | (4 * used * width <= n + 2 * width)
 
         # The horizon shrinks for an exact rank, holds for an exponential decay, and grows for a

@@ -27,7 +27,7 @@ from sketchjax._status import Status
 
 _T = TypeVar("_T")
 _SHARES = 0.4, 0.8, 1  # of the probe's capacity: under jit, the sketch route is compiled for each
-_PROBED = 256  # with fewer columns, two blocks of the probe cost as much as a whole route
+_PROBED = 192  # with fewer columns, two blocks of the probe cost as much as a whole route
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
@@ -64,7 +64,13 @@ class Routes(NamedTuple, Generic[_T]):
 
     def _predicted(self, A: Any) -> tuple[_T, Any]:
         on, n = self.on, A.shape[1]
-        found, (blocks, width) = probe(on, A, self.cut, self.seed, self.wide), capacity(n)
+        look = functools.partial(probe, on, cut=self.cut, seed=self.seed, wide=self.wide)
+        if not on.COMPILES and not on.is_sparse(A) and len(A) >= 16 * n:
+            # Some of the rows can rule out a low rank. Under jit this would compile twice.
+            found = look(A[:: len(A) // (2 * n)].copy())
+            if not found.low_rank:
+                return self._high_rank(A, is_steep(on, found))
+        found, (blocks, width) = look(A), capacity(n)
 
         def sketch(size: int) -> tuple[_T, Any]:
             V = adjoint(found.rows.reshape(-1, n)[:size])

@@ -18,7 +18,7 @@ def review(A: Any, solve: Callable[[Any], Any], rtol: Any, dropped: Any) -> None
         return
     weights = present / np.where(present, sizes, 1)
     outside = image = host.dot(A, host.random(2, (n, 2), A.dtype) * weights[:, None])
-    for _ in range(3):
+    for _ in range(4):
         outside = outside - host.dot(A, solve(outside))
     level = max(rtol, 8 * np.finfo(A.dtype).eps) * host.norm(image)
     if host.norm(outside) > 4 * level * dropped**0.5:

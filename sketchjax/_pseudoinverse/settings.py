@@ -31,7 +31,7 @@ class Settings(NamedTuple):
             rtol = default_rtol(A) if default is None else default
         given = {"rtol": rtol, "atol": 0 if atol is None else atol, "damping": damping}
         rtol, atol, each = (setting(v, name, A.shape[:-2], A.dtype) for name, v in given.items())
-        return Settings(rtol, atol, each if is_traced(damping) or np.any(damping) else None)
+        return Settings(rtol, atol, each if is_traced(each) or each.any() else None)
 
     def filter(self) -> Filter:
         if self.damping is None:

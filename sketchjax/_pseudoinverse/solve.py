@@ -109,12 +109,12 @@ def solve(
         M = A
         if options.hermitian:
             M = on.cond(skew > 8 * eps(A), lambda: hermitian_part(A), lambda: A)
-        M = on.prepare(M, scale) if options.max_rank is None else on.viewed(M, scale)
+        M = on.viewed(M, scale) if options.max_rank else on.prepare(M, scale, form is Form.solution)
         tall = M.T if turned else M
 
         def finish(X: Inverse, route: Any, status: Any = status) -> Result:
-            def apply(B: Any) -> Any:
-                return forms.solution(on, X, tall, B, turned, root, route)
+            def apply(B: Any, refine: bool = False) -> Any:
+                return forms.solution(on, X, tall, B, turned, root, route, refine)
 
             k = width
             if route is Route.sketch and form is not Form.factors:
@@ -131,9 +131,9 @@ def solve(
             ):
                 scaling.review(M, apply, cut.rtol, width - X.rank)
             if form is Form.solution:
-                return solved(apply(B), X.rank, route, status)
+                return solved(apply(B, True), X.rank, route, status)
             if form is Form.dense:
-                value = (forms.dense(on, X, factor, turned, dtype),)
+                value: tuple[Any, ...] = (forms.dense(on, X, factor, turned, dtype),)
             else:
                 L, R = forms.factors(on, X, turned, k, dtype, route)
                 value = L if root is None else L * (factor / scale), R
@@ -156,7 +156,7 @@ def solve(
     def iteratively() -> Result:
         stacked = B if root is None else xp.vstack([B, xp.zeros((n, B.shape[1]), dtype)])
         limit = min(MAX_STEPS, max(width // 4, 200)) if options.direct else MAX_STEPS
-        x, ok = by_iteration(on, Map.of(on, on.viewed(A, scale), root), stacked, own, limit)
+        x, ok = by_iteration(on, Map.of(on, on.viewed(A, scale), root), stacked, own, eps(A), limit)
         result = solved(x, -1, Route.iteration, xp.where(ok, Status.success, Status.max_steps))
         return on.unless(ok, result, lambda _: directly()) if options.direct else result
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from sketchjax._operands.closures import equations
+
 Product = Callable[[PyTree], PyTree]
 
 
@@ -24,9 +26,15 @@ class Curvature(eqx.Module):
     linearize: Callable[[PyTree], Product]
 
 
-def _linearized(function: Callable[[PyTree], PyTree], params: PyTree) -> tuple[PyTree, Product]:
+def _on_arrays(function: Callable[[PyTree], PyTree], params: PyTree) -> tuple[Callable, PyTree]:
     arrays, rest = eqx.partition(params, eqx.is_inexact_array)
-    return jax.linearize(lambda arrays: function(eqx.combine(arrays, rest)), arrays)
+    return lambda arrays: function(eqx.combine(arrays, rest)), arrays
+
+
+def _reverse_only(function: Callable[[PyTree], PyTree], arrays: PyTree) -> bool:
+    """Whether a `custom_vjp` rules out forward mode, which is otherwise the cheaper."""
+    found = equations(jax.make_jaxpr(function)(arrays).jaxpr.eqns)
+    return any(eqn.primitive.name.startswith("custom_vjp") for eqn in found)
 
 
 def _pulled_back(
@@ -35,17 +43,30 @@ def _pulled_back(
     """params ↦ JᵀMJ, for the Jacobian J of `function` and M = middle(function(params))."""
 
     def linearize(params: PyTree) -> Product:
-        outputs, forward = _linearized(function, params)
-        backward = jax.linear_transpose(forward, eqx.filter(params, eqx.is_inexact_array))
-        weigh = middle(outputs)
-        return lambda v: backward(weigh(forward(v)))[0]
+        own, arrays = _on_arrays(function, params)
+        if _reverse_only(own, arrays):
+            outputs, backward = jax.vjp(own, arrays)
+            twice = jax.vjp(backward, jax.tree.map(jnp.zeros_like, outputs))[1]
+            weigh = middle(outputs)
+            return lambda v: backward(weigh(twice((v,))[0]))[0]
+        outputs, forward = jax.linearize(own, arrays)
+        transposed, weigh = jax.linear_transpose(forward, arrays), middle(outputs)
+        return lambda v: transposed(weigh(forward(v)))[0]
 
     return linearize
 
 
 def hessian(loss: Callable[[PyTree], Float[Array, ""]]) -> Curvature:
     """The Hessian of loss(params). Where it is negative, the optimiser uses its magnitude."""
-    return Curvature(loss, lambda params: _linearized(eqx.filter_grad(loss), params)[1])
+
+    def linearize(params: PyTree) -> Product:
+        own, arrays = _on_arrays(loss, params)
+        if not _reverse_only(own, arrays):
+            return jax.linearize(jax.grad(own), arrays)[1]
+        backward = jax.vjp(jax.grad(own), arrays)[1]
+        return lambda v: backward(v)[0]
+
+    return Curvature(loss, linearize)
 
 
 def _half_squares(residuals: PyTree) -> Float[Array, ""]:

@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from sketchjax._linalg import eps
+from sketchjax._linalg import control, eps
 
 _BACKTRACKS = 12
 _SHRINK = 0.25
 
 
 def judge(
-    loss: Callable[[Array], Float[Array, ""]], slope: Float[Array, ""], bend: Float[Array, ""]
+    loss: Callable[[Array], Float[Array, ""]],
+    start: Float[Array, ""],
+    own_slope: Float[Array, ""],
+    slope: Float[Array, ""],
+    bend: Float[Array, ""],
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """(length, factor on the damping) for a step whose model is loss(0) − slope·t + bend·t²/2.
 
@@ -22,7 +24,6 @@ def judge(
     The loss's own slope is swapped for it, so that only the curvature is on trial.
     """
     one = jnp.ones_like(slope)
-    start, own_slope = jax.jvp(loss, (0 * one,), (one,))
     noise = 10 * eps(slope) * jnp.abs(start)
 
     def gain(t: Array) -> Array:
@@ -35,7 +36,7 @@ def judge(
     def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return carry[0] * _SHRINK, gain(carry[0] * _SHRINK)
 
-    length, gained = lax.while_loop(too_long, shorten, (one / _SHRINK, -jnp.inf * one))
+    length, gained = control.while_loop(too_long, shorten, (one / _SHRINK, -jnp.inf * one))
     predicted = slope - bend / 2
     ratio = jnp.where(length < 1, 0, gained / predicted)
     factor = jnp.select(

@@ -5,28 +5,30 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree, UInt32
+from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import adjoint, precise
+from sketchjax._derivative import frozen
+from sketchjax._linalg import adjoint, control, precise, raw_key, unshared
 from sketchjax._methods.base import Method, as_method
 from sketchjax._methods.block_bfgs import BFGSState, BlockBFGS
 from sketchjax._methods.memory import WithMemory
-from sketchjax._operands import Matrix, as_matrix, finite_part, operator, safe_scale
+from sketchjax._operands import Matrix, as_matrix, compiler_placed, finite_part, safe_scale
+from sketchjax._operands.matrix_free import from_functions
 from sketchjax._status import Status, first_failure
 
 
 def _as_operand(A: Any, like: PyTree) -> Matrix:
     """A matrix, or a function on pytrees like `like`, as an operand."""
-    if not callable(A):
+    if not callable(A) or isinstance(A, LinearOperator):
         return as_matrix(A)
     if like is None:
         raise TypeError("A function does not tell its size. Pass like=, a vector that it accepts.")
     flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like))
-    return operator(
-        lambda v: ravel_pytree(A(unravel(v)))[0], shape=(flat.size,) * 2, dtype=flat.dtype
+    return from_functions(
+        lambda v: ravel_pytree(A(unravel(v)))[0], None, (flat.size,) * 2, flat.dtype, numbers=True
     )
 
 
@@ -75,22 +77,21 @@ class Preconditioner(eqx.Module):
         x0: Any = None,
         like: PyTree = None,
     ) -> None:
-        self._method = as_method(BlockBFGS() if method is None else method)
+        self._method = unshared(as_method(BlockBFGS() if method is None else method))
         if isinstance(self._method, WithMemory):
             raise TypeError("WithMemory never forgets, so it cannot follow a matrix. Use SATAX.")
         matrix = _as_operand(A, like)
         leaves, tree = jax.tree.flatten(like)
         self._like = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), tree
         self._steps, self._shape = positive_integer(steps, "steps"), matrix.shape
-        self._state = self._method.init(matrix, x0)
-        self._key = jax.random.key_data(key)
-        self.status = first_failure((~_all_finite(self._state), Status.nonfinite_input))
+        self.status, self._state, self._key = _started(key, matrix, self._method, x0)
 
     @property
     def value(self) -> Inexact[Array, "n m"]:
         """X as an array."""
         return self._method.value(self._state)
 
+    @compiler_placed
     def update(self, A: Any) -> "Preconditioner":
         """The preconditioner after its steps towards the inverse of this matrix."""
         leaves, tree = self._like
@@ -108,7 +109,7 @@ class Preconditioner(eqx.Module):
             )
         return _updated(self, matrix)
 
-    @precise
+    @compiler_placed
     def __call__(self, v: PyTree) -> PyTree:
         """Xv, for a vector, the columns of a matrix, or a pytree like `like`."""
         if eqx.is_array(v) and v.ndim in (1, 2) and len(v) == self._shape[0]:
@@ -121,7 +122,11 @@ class Preconditioner(eqx.Module):
         return unravel(self(flat))
 
     def as_lineax(self) -> Any:
-        """X as a lineax operator, for `options={"preconditioner": ...}`."""
+        """X as a lineax operator, for `options={"preconditioner": ...}`.
+
+        Its own `mv` is differentiable in X. As a pytree it carries no gradient: a solution does
+        not depend on the preconditioner, and lineax refuses options that have one.
+        """
         try:
             import lineax
         except ImportError as error:
@@ -133,13 +138,22 @@ class Preconditioner(eqx.Module):
         leaves, tree = self._like
         vector = jax.eval_shape(lambda: self.value[0])
         like = jax.tree.unflatten(tree, leaves) if leaves else vector
-        return lineax.FunctionLinearOperator(
-            self, like, (lineax.positive_semidefinite_tag,) * definite
+        wrapped = lineax.FunctionLinearOperator(
+            frozen(self), like, (lineax.positive_semidefinite_tag,) * definite
         )
+        object.__setattr__(wrapped, "mv", self.__call__)  # not a field, so flattening drops it
+        return wrapped
 
 
 def _all_finite(tree: PyTree) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+@compiler_placed
+def _started(key: PRNGKeyArray, A: Matrix, method: Method, x0: Any) -> tuple[Array, PyTree, Array]:
+    state = method.init(A, x0)
+    status = first_failure((~_all_finite(state), Status.nonfinite_input))
+    return unshared((status, state, raw_key(key)))
 
 
 @eqx.filter_jit
@@ -154,7 +168,7 @@ def _updated(old: Preconditioner, A: Matrix) -> Preconditioner:
         state = method.step(key, state, A)
         return state, state.definite if isinstance(state, BFGSState) else jnp.array(True)
 
-    state, definite = lax.scan(step, old._state, jax.random.split(key, old._steps))
+    state, definite = control.scan(step, old._state, jax.random.split(key, old._steps))
     status = first_failure(
         (~finite, Status.nonfinite_input),
         (~definite.all(), Status.not_positive_definite),
@@ -163,6 +177,5 @@ def _updated(old: Preconditioner, A: Matrix) -> Preconditioner:
     state = jax.tree.map(
         lambda new, kept: jnp.where(status == Status.success, new, kept), state, old._state
     )
-    return eqx.tree_at(
-        lambda p: (p.status, p._state, p._key), old, (status, state, jax.random.key_data(next_key))
-    )
+    new = status, state, jax.random.key_data(next_key)
+    return unshared(eqx.tree_at(lambda p: (p.status, p._state, p._key), old, new))

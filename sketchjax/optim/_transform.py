@@ -8,17 +8,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from sketchjax._derivative import frozen
-from sketchjax._linalg import eps, norm, precise, safe_divide, unit_scale
-from sketchjax._operands import finite_part, require_memory
+from sketchjax._linalg import (
+    control,
+    eps,
+    norm,
+    precise,
+    raw_key,
+    safe_divide,
+    unit_scale,
+    unshared,
+)
+from sketchjax._operands import entry_point, finite_part, require_memory
 from sketchjax._status import Status, first_failure
-from sketchjax.optim._curvature import Curvature, hessian
+from sketchjax.optim._curvature import Curvature
 from sketchjax.optim._damping import judge
 from sketchjax.optim._forms import Block, Dense, Form, LowRank, Rule, definite_basis
+from sketchjax.optim._problem import Problem, as_parameters, curvature_of, flatten
 
 _DENSE_LIMIT = 1024
 _START = 1e-4  # the first λ, relative to the curvature along the first gradient
@@ -46,16 +54,6 @@ class CurvatureState(NamedTuple):
     inverse: PyTree
 
 
-def _flatten(tree: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
-    """A pytree's floating arrays as one vector of at least 32 bits, and the way back."""
-    flat, unravel = ravel_pytree(eqx.filter(tree, eqx.is_inexact_array))
-    if not flat.size or jnp.iscomplexobj(flat):
-        raise TypeError("The parameters must hold real floating arrays. Split complex ones in two.")
-    return flat.astype(jnp.promote_types(flat.dtype, jnp.float32)), lambda v: unravel(
-        v.astype(flat.dtype)
-    )
-
-
 def _unit(v: Array) -> Array:
     v = v * unit_scale(v)
     return v * safe_divide(1, norm(v))
@@ -73,6 +71,59 @@ def _best_step(B: Block, CB: Block, gradient: Array, damping: Array) -> tuple[Ar
     return B @ weights, (B @ weights) @ (CB @ weights)
 
 
+@eqx.filter_jit
+@precise
+def _step(
+    problem: Problem,
+    given: Array,
+    state: CurvatureState,
+    holder: Form,
+    rule: Rule,
+    damping: Array | None,
+    refresh: Any,
+) -> tuple[Array, CurvatureState]:
+    g = finite_part(given).astype(state.previous.dtype)
+    times = jax.vmap(problem.product, in_axes=1, out_axes=1)
+
+    def first_look() -> tuple[Array, Array, PyTree]:
+        u = _unit(g)
+        bend = norm(times(u[:, None]))
+        scale = jnp.where(bend > 0, bend, u @ g)  # with no curvature, a step of length 1
+        start = _START * scale if damping is None else jnp.asarray(damping, g.dtype)
+        return scale, start, holder._rescaled(state.inverse, safe_divide(1, start), rule)
+
+    scale, strength, inverse = control.cond(
+        state.count == 0, first_look, lambda: (state.scale, state.damping, state.inverse)
+    )
+    strength = strength if damping is None else jnp.asarray(damping, g.dtype)
+    sketch_key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.count)
+    inverse = control.cond(
+        state.count % refresh == 0,
+        lambda: holder._refreshed(sketch_key, inverse, times, strength, rule),
+        lambda: inverse,
+    )
+    newton = holder._apply(inverse, _unit(g), strength, rule)
+    B = jnp.stack([_unit(v) for v in (newton, state.previous, g)], axis=1)
+    CB = times(B)
+    step, bend = _best_step(B, CB, g, strength)
+    if damping is None:
+        assert problem.loss is not None and problem.start is not None
+        loss, (start, own_gradient) = problem.loss, problem.start
+        direction, slope, bend = frozen((step, g @ step, bend))
+        length, factor = judge(
+            lambda t: loss(t * direction), start, own_gradient @ direction, slope, bend
+        )
+        step = length * step
+        strength = jnp.clip(strength * factor, eps(g) * scale, scale / eps(g) ** 2)
+    after = CurvatureState(state.count + 1, state.key, strength, state.status, scale, step, inverse)
+    leaves = jax.tree.leaves((given, CB, after))
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+    usable = finite & g.any()
+    after = jax.tree.map(lambda new, old: jnp.where(usable, new, old), after, state)
+    status = first_failure((~finite & given.any(), Status.nonfinite_input))
+    return jnp.where(usable, step, 0), unshared(after._replace(status=status))
+
+
 def scale_by_curvature(
     *,
     rule: Rule = "bfgs",
@@ -88,7 +139,9 @@ def scale_by_curvature(
     negative is a descent direction under either rule, and 1 is the natural learning rate.
 
     Call `update(grads, state, params, curvature=...)` with a `Curvature`, or pass optax's
-    `value_fn=loss` for the Hessian. A non-finite gradient or curvature gives a zero update.
+    `value_fn=loss` for the Hessian; it gets any further keywords that it names. Inside
+    `optax.masked` or `optax.partition`, also pass `full_params=params`. A non-finite gradient or
+    curvature gives a zero update.
 
     Args:
         rule: "bfgs" for block BFGS, or "saxas".
@@ -110,20 +163,20 @@ def scale_by_curvature(
     def form_for(n: int) -> Form:
         return form or (Dense() if n <= _DENSE_LIMIT else LowRank())
 
+    @entry_point
     def init(params: PyTree) -> CurvatureState:
-        flat, _ = _flatten(params)
+        flat, _ = flatten(as_parameters(params))
         if isinstance(form_for(flat.size), Dense):
             require_memory(
                 (flat.size,) * 2, flat.dtype, "The dense form", "Use optim.LowRank(rank)."
             )
         zero = jnp.zeros((), flat.dtype)
-        raw_key = jax.random.key_data(jax.random.key(0) if key is None else key)
+        data = raw_key(jax.random.key(0) if key is None else key)
         inverse = form_for(flat.size)._empty(flat.size, flat.dtype)
-        return CurvatureState(
-            jnp.int32(0), raw_key, zero, jnp.int32(0), zero, jnp.zeros_like(flat), inverse
-        )
+        none = jnp.int32(0)
+        return unshared(CurvatureState(none, data, zero, none, zero, jnp.zeros_like(flat), inverse))
 
-    @precise
+    @entry_point
     def update(
         updates: PyTree,
         state: CurvatureState,
@@ -131,64 +184,25 @@ def scale_by_curvature(
         *,
         curvature: Curvature | None = None,
         value_fn: Callable[[PyTree], Array] | None = None,
-        **_: Any,
+        full_params: PyTree = None,
+        **extra: Any,
     ) -> tuple[PyTree, CurvatureState]:
-        if curvature is None and value_fn is not None:
-            curvature = hessian(value_fn)
+        curvature = curvature_of(curvature, value_fn, extra)
         if params is None or not isinstance(curvature, Curvature):
             raise TypeError(
                 "Call update(grads, state, params, curvature=...) with optim.hessian(loss), "
                 "optim.gauss_newton(model, loss) or optim.fisher(losses)."
             )
-        (given, as_updates), (position, as_params) = _flatten(updates), _flatten(params)
-        if given.shape != position.shape:
+        updates, params = as_parameters((updates, params))
+        given, as_updates = flatten(updates)
+        if given.shape != flatten(params)[0].shape:
             raise ValueError("grads must have an array for each floating array of params.")
-        holder, product = form_for(given.size), curvature.linearize(params)
-        g = finite_part(given).astype(position.dtype)
-
-        def times(V: Block) -> Block:
-            return jax.vmap(lambda v: _flatten(product(as_params(v)))[0], in_axes=1, out_axes=1)(V)
-
-        def first_look() -> tuple[Array, Array, PyTree]:
-            u = _unit(g)
-            bend = norm(times(u[:, None]))
-            scale = jnp.where(bend > 0, bend, u @ g)  # with no curvature, a step of length 1
-            start = _START * scale if damping is None else jnp.asarray(damping, g.dtype)
-            return scale, start, holder._rescaled(state.inverse, safe_divide(1, start), rule)
-
-        scale, strength, inverse = lax.cond(
-            state.count == 0, first_look, lambda: (state.scale, state.damping, state.inverse)
-        )
-        strength = strength if damping is None else jnp.asarray(damping, g.dtype)
-        sketch_key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.count)
-        inverse = lax.cond(
-            state.count % refresh == 0,
-            lambda: holder._refreshed(sketch_key, inverse, times, strength, rule),
-            lambda: inverse,
-        )
-        newton = holder._apply(inverse, _unit(g), strength, rule)
-        B = jnp.stack([_unit(v) for v in (newton, state.previous, g)], axis=1)
-        CB = times(B)
-        step, bend = _best_step(B, CB, g, strength)
-        if damping is None:
-            here, direction, slope, bend, loss, whole = frozen(
-                (position, step, g @ step, bend, curvature.loss, params)
-            )
-            length, factor = judge(
-                lambda t: loss(eqx.combine(as_params(here - t * direction), whole)), slope, bend
-            )
-            step = length * step
-            strength = jnp.clip(strength * factor, eps(g) * scale, scale / eps(g) ** 2)
-        after = CurvatureState(
-            state.count + 1, state.key, strength, state.status, scale, step, inverse
-        )
-        leaves = jax.tree.leaves((given, CB, after))
-        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
-        usable = finite & g.any()
-        after = jax.tree.map(lambda new, old: jnp.where(usable, new, old), after, state)
-        status = first_failure((~finite & given.any(), Status.nonfinite_input))
-        updates = eqx.combine(as_updates(jnp.where(usable, step, 0)), updates)
-        return updates, after._replace(status=status)
+        if not given.size:  # a part of optax.partition that has no parameters
+            return updates, state
+        problem = Problem.of(curvature, params, full_params, search=damping is None)
+        settings = (None if value is None else jnp.asarray(value) for value in (damping, refresh))
+        step, state = _step(problem, given, state, form_for(given.size), rule, *settings)
+        return eqx.combine(as_updates(step), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

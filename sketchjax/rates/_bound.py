@@ -4,12 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from sketchjax._arguments import step_count
 from sketchjax._derivative import frozen
-from sketchjax._linalg import adjoint, eps, precise, probes, unit_scale
+from sketchjax._linalg import adjoint, control, eps, precise, probes, unit_scale
+from sketchjax._operands import gathered
 from sketchjax._status import Status
 from sketchjax.rates._eigen import eigenbasis, lowest, padded
 from sketchjax.rates._flat import Flat
@@ -117,6 +117,7 @@ def bound_of(model: Model, key: PRNGKeyArray | None, samples: int | None) -> Bou
     return _bound(outcomes_of(model, key, samples), key)
 
 
+@gathered
 def bound(
     A: Any, method: Any, *, key: PRNGKeyArray | None = None, samples: int | None = None
 ) -> Bound:
@@ -139,6 +140,7 @@ def bound(
     return bound_of(required_model(A, method), key, samples)
 
 
+@gathered
 def converges(
     A: Any,
     method: Any,
@@ -175,7 +177,7 @@ def _mean_iterate(outcomes: Outcomes, steps: int) -> Array:
     start = model.reduce(R)
     if model.two_sided:
         outcomes = outcomes.stored()
-        end = lax.fori_loop(0, steps, lambda _, C: C - _mean_removed(outcomes, C, False), start)
+        end = control.fori_loop(0, steps, lambda _, C: C - _mean_removed(outcomes, C, False), start)
     else:
         Z = outcomes.outer(lambda pair: pair[0])
         end = jnp.linalg.matrix_power(jnp.eye(len(Z), dtype=Z.dtype) - Z, steps) @ start
@@ -183,6 +185,7 @@ def _mean_iterate(outcomes: Outcomes, steps: int) -> Array:
     return jnp.where(s.status == Status.success, X, jnp.nan)
 
 
+@gathered
 def mean_iterate(
     A: Any,
     method: Any,
@@ -214,6 +217,7 @@ def _acceleration(outcomes: Outcomes) -> tuple[Array, Array]:
     return jnp.where(usable, mu, jnp.nan), jnp.where(usable, nu, jnp.nan)
 
 
+@gathered
 def acceleration(
     A: Any, method: Any, *, key: PRNGKeyArray | None = None, samples: int | None = None
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from sketchjax._linalg import adjoint, norm, precise, safe_divide, unit_scale
+from sketchjax._linalg import adjoint, control, norm, safe_divide, unit_scale
 from sketchjax._methods.families import SketchAndProject
 from sketchjax._methods.full_column_rank import FullColumnRank
 from sketchjax._methods.full_row_rank import FullRowRank
 from sketchjax._methods.range_projection import RangeProjection
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.xaats import XAATS
-from sketchjax._operands import dense
+from sketchjax._operands import dense, gathered
 from sketchjax.rates._model import Setting, setting
 from sketchjax.rates._rate import Rate, figures
 from sketchjax.sketches import Finite, Gaussian, Sketch, Uniform, Weighted
@@ -57,7 +57,7 @@ def _block(A: Any, method: Any, sketches: tuple[type, ...]) -> tuple[Setting, Ar
     return s, method._block(M * unit_scale(M))
 
 
-@precise
+@gathered
 def convenient(A: Any, method: SketchAndProject) -> Convenient:
     """The probabilities pᵢ ∝ ‖GSᵢ‖_F² and their bound 1 − σᵣ(G𝕊)²/‖G𝕊‖_F².
 
@@ -93,7 +93,7 @@ def _predicted(logs: Array, active: Array, size: int) -> Array:
         def halve(k: Array, log_g: Array) -> Array:
             return log_g - jnp.where(excess(log_g) > 0, 1, -1) * 2.0 ** (8 - k).astype(guess.dtype)
 
-        return lax.fori_loop(0, 64, halve, guess)
+        return control.fori_loop(0, 64, halve, guess)
 
     log_g = lax.custom_root(
         lambda log_g: spectrum(log_g).sum() - size,
@@ -104,7 +104,7 @@ def _predicted(logs: Array, active: Array, size: int) -> Array:
     return jnp.sort(jnp.where(active, spectrum(log_g), jnp.nan))
 
 
-@precise
+@gathered
 def predict_gaussian(A: Any, method: SketchAndProject) -> Prediction:
     """The eigenvalues g·wᵢ/(1 + g·wᵢ) of E[Z], where one root solve makes them sum to τ.
 

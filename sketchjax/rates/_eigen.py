@@ -7,7 +7,7 @@ import jax.scipy.linalg as jsl
 from jax import lax
 from jaxtyping import Array, Bool, Inexact
 
-from sketchjax._linalg import adjoint, eps, norm, orthonormalize, safe_divide
+from sketchjax._linalg import adjoint, control, eps, norm, orthonormalize, safe_divide
 
 _MAX_ITERATIONS = 1000
 
@@ -62,7 +62,7 @@ def lowest(
     x = start.ravel() * safe_divide(1, norm(start))
     image = apply(x.reshape(start.shape)).ravel()
     first: tuple[Array, ...] = x, image, jnp.zeros_like(x), jnp.array(False), jnp.int32(0)
-    end = lax.while_loop(lambda carry: ~carry[3] & (carry[4] < _MAX_ITERATIONS), iterate, first)
+    end = control.while_loop(lambda carry: ~carry[3] & (carry[4] < _MAX_ITERATIONS), iterate, first)
     return end[0].reshape(start.shape)
 
 

@@ -10,12 +10,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from sketchjax._derivative import frozen
-from sketchjax._linalg import eps, norm, precise, safe_divide
+from sketchjax._linalg import control, eps, norm, precise, safe_divide
+from sketchjax._operands import gathered
 from sketchjax.rates._bound import slowest_error
 from sketchjax.rates._chains import over_keys, t_quantile
 from sketchjax.rates._model import Model, loss, model_of, removed, setting, squared
@@ -93,7 +93,7 @@ def _island(
     mask = jnp.outer(active, active) if model.two_sided else active[:, None]
     noise = jax.random.normal(start_key, (size, *slowest.shape), slowest.dtype) * mask[None]
     start = jax.vmap(lambda C: unit(slowest + 0.05 * jnp.sqrt(jnp.abs(gap)) * unit(C)))(noise)
-    return lax.scan(step, start, jax.random.split(key, steps))[1]
+    return control.scan(step, start, jax.random.split(key, steps))[1]
 
 
 @jax.jit
@@ -143,6 +143,7 @@ def from_runs(runs: Trajectories) -> Estimate:
     )
 
 
+@gathered
 def estimate(
     key: PRNGKeyArray,
     A: Any,

@@ -4,12 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from sketchjax._arguments import step_count
 from sketchjax._derivative import frozen
-from sketchjax._linalg import adjoint, eps, precise, unit_scale
+from sketchjax._linalg import adjoint, control, eps, precise, unit_scale
+from sketchjax._operands import gathered
 from sketchjax._status import Status
 from sketchjax.rates._eigen import eigenbasis, lowest, padded
 from sketchjax.rates._flat import Flat
@@ -66,7 +66,7 @@ def _curve(outcomes: Outcomes, steps: int) -> Array:
         M = M - _decrease(outcomes, flat, Z, M)
         return M, jnp.maximum(jnp.trace(M).real, 0)
 
-    traces = lax.scan(step, C @ adjoint(C), length=steps)[1]
+    traces = control.scan(step, C @ adjoint(C), length=steps)[1]
     curve = (jnp.append(squared(C), traces) + model.untouched()) * s.problem.unscale**2
     return jnp.where(s.status == Status.success, curve, jnp.nan)
 
@@ -90,6 +90,7 @@ def exact_of(model: Model, key: PRNGKeyArray | None, samples: int | None, steps:
     return _exact(outcomes_of(model, key, samples), key, step_count(steps, "steps"))
 
 
+@gathered
 def exact(
     A: Any,
     method: Any,

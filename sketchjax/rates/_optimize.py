@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 from jaxtyping import Array
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import precise
+from sketchjax._linalg import control, precise
 from sketchjax._methods.families import SketchAndProject
+from sketchjax._operands import gathered
 from sketchjax.rates._bound import slowest_error
 from sketchjax.rates._model import loss, required_model
 from sketchjax.rates._outcomes import Outcomes, enumerated
@@ -42,9 +42,10 @@ def _ascend(outcomes: Outcomes, optimizer: optax.GradientTransformation, steps: 
     # Mixed with equal probabilities, so that outcomes which start near zero can be found.
     start = jnp.logaddexp(given, -jnp.log(count).astype(given.dtype))
     first = start, optimizer.init(start), given, jnp.nan_to_num(cost(given), nan=jnp.inf)
-    return jax.nn.softmax(lax.fori_loop(0, steps, step, first)[2])
+    return jax.nn.softmax(control.fori_loop(0, steps, step, first)[2])
 
 
+@gathered
 def optimize_probabilities(
     A: Any,
     method: SketchAndProject,

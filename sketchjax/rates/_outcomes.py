@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import eps, precise
+from sketchjax._linalg import control, eps, precise
 from sketchjax.rates._model import Model, Pair
 
 SAMPLES = 8192
@@ -44,7 +44,7 @@ class Outcomes(eqx.Module):
 
         chunks = self.items, self.weights
         zero = jnp.zeros_like(jax.eval_shape(term, jax.tree.map(lambda x: x[0], chunks)))
-        return lax.scan(lambda total, chunk: (total + term(chunk), None), zero, chunks)[0]
+        return control.scan(lambda total, chunk: (total + term(chunk), None), zero, chunks)[0]
 
     def mean(self, function: Callable[[Pair], Array]) -> Array:
         """E[function(pair)], for a function with a small result."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from sketchjax._linalg import is_traced
 from sketchjax._methods.base import Method, as_method
 from sketchjax._methods.families import SketchAndProject
-from sketchjax._operands import as_matrix
+from sketchjax._operands import as_matrix, gathered
 from sketchjax._status import Status
 from sketchjax.rates._bound import Bound, bound_of
 from sketchjax.rates._estimate import Estimate, estimate, estimate_of, from_runs
@@ -111,6 +111,7 @@ def _exact_if_affordable(
     return exact_of(model, key, samples, steps)
 
 
+@gathered
 def study(
     key: PRNGKeyArray,
     A: Any,
@@ -174,6 +175,7 @@ class Sweep(_Tabular):
         return "Estimated rates", rows, []
 
 
+@gathered
 def sweep(
     key: PRNGKeyArray,
     A: Any,

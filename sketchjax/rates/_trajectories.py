@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import adjoint, eps, norm, safe_divide
+from sketchjax._linalg import adjoint, control, eps, norm, safe_divide
 from sketchjax._methods.families import SketchAndProject
-from sketchjax._operands import frobenius
+from sketchjax._operands import frobenius, gathered
 from sketchjax._status import Status
 from sketchjax.rates._chains import over_keys, t_quantile
 from sketchjax.rates._model import Model, Setting, model_of, removed, setting, squared
@@ -74,7 +74,7 @@ def _errors(key: PRNGKeyArray, s: Setting, steps: int) -> Float[Array, " steps+1
         state = method.step(key, state, A)
         return state, squared(method.value(state) - s.limit)
 
-    errors = lax.scan(step, method.init(A, s.problem.x0), jax.random.split(key, steps))[1]
+    errors = control.scan(step, method.init(A, s.problem.x0), jax.random.split(key, steps))[1]
     return jnp.append(squared(s.first_error()), errors)
 
 
@@ -90,7 +90,9 @@ def _tabled_errors(
         C = C - jax.vmap(removed)(table.draw(key, _BLOCK), C)
         return C, jax.vmap(squared)(C)
 
-    errors = lax.scan(step, jnp.tile(start[None], (_BLOCK, 1, 1)), jax.random.split(key, steps))[1]
+    errors = control.scan(
+        step, jnp.tile(start[None], (_BLOCK, 1, 1)), jax.random.split(key, steps)
+    )[1]
     return jnp.insert(errors.T, 0, squared(start), axis=1) + model.untouched()
 
 
@@ -175,6 +177,7 @@ def trajectories_of(
     return _summary(sums, jnp.concatenate(kept), s.status, floor, s.problem.unscale)
 
 
+@gathered
 def trajectories(
     key: PRNGKeyArray,
     A: Any,

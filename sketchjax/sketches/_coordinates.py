@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from sketchjax._linalg import adjoint, unit_scale
+from sketchjax._linalg import adjoint, control, unit_scale
 from sketchjax._operands import Matrix, columns
 from sketchjax.sketches._base import Sized, Sketch, as_weights, is_distribution
 
@@ -36,7 +36,7 @@ def _subset(key: PRNGKeyArray, n: int, size: int) -> Int[Array, " size"]:
     def settle(j: Array, chosen: Array) -> Array:
         return chosen.at[j].set(jnp.where(jnp.any(chosen == picks[j]), tops[j], picks[j]))
 
-    return lax.fori_loop(0, size, settle, jnp.full_like(picks, -1))
+    return control.fori_loop(0, size, settle, jnp.full_like(picks, -1))
 
 
 def _all_subsets(n: int, size: int, limit: int) -> Int[Array, "count size"] | None:

@@ -1,0 +1,150 @@
+"""Python functions as pytrees: what they capture becomes leaves, and the rest compares by content.
+
+JAX caches compiled code by a function's identity. That misses a global that has changed, and
+compiles again for each new lambda. A `Closed` function does neither.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from sketchjax._linalg import is_traced
+
+_CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
+
+
+def _describe(value: Any) -> Any:
+    """A hashable account of a jaxpr, or of one of its parameters or constants."""
+    if isinstance(value, core.ClosedJaxpr) and len(value.consts):
+        return _describe_jaxpr(value.jaxpr), _describe(value.consts)
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        return _describe_jaxpr(getattr(value, "jaxpr", value))
+    if isinstance(value, list | tuple):
+        return tuple(map(_describe, value))
+    if hasattr(value, "__array__") and hasattr(value, "dtype") and not isinstance(value, type):
+        if is_traced(value) or not getattr(value, "is_fully_addressable", True):
+            return object()
+        keys = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        array = np.ascontiguousarray(jax.random.key_data(value) if keys else value)
+        return (
+            array.shape,
+            str(value.dtype),
+            hashlib.blake2b(array.ravel().view(np.uint8).data).digest(),
+        )
+    try:
+        hash(value)
+    except TypeError:
+        return object()  # equal to nothing, so the function compiles anew
+    return value
+
+
+def _describe_jaxpr(jaxpr: Any) -> Any:
+    numbers: dict[Any, int] = {}
+
+    def atom(var: Any) -> Any:
+        if isinstance(var, core.Literal):
+            return _describe(np.asarray(var.val)), var.aval
+        return numbers.setdefault(var, len(numbers)), var.aval
+
+    def parameters(eqn: Any) -> Any:
+        # A custom derivative is a new thunk at each trace. Its function's name stands for it.
+        if eqn.primitive.name in _CUSTOM_RULES:
+            inner = eqn.params["call_jaxpr"]
+            return _describe(inner), inner.jaxpr.debug_info.func_src_info
+        return _describe(sorted(eqn.params.items()))
+
+    inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
+    equations = tuple(
+        (eqn.primitive, tuple(map(atom, [*eqn.invars, *eqn.outvars])), parameters(eqn))
+        for eqn in jaxpr.eqns
+    )
+    return inputs, equations, tuple(map(atom, jaxpr.outvars))
+
+
+class _Program:
+    """A jaxpr with the constants that are built into it."""
+
+    def __init__(self, jaxpr: Any, built_in: dict[int, Any], outputs: Any) -> None:
+        self.jaxpr, self.built_in, self.outputs = jaxpr, built_in, outputs
+        self._key = _describe_jaxpr(jaxpr), _describe(list(built_in.items())), outputs
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+
+class Closed(eqx.Module):
+    """A traced function of pytrees of arrays, with the values that it captured then."""
+
+    captured: list[Any]
+    program: _Program = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        program, captured = self.program, iter(self.captured)
+        count = len(self.captured) + len(program.built_in)
+        constants = [
+            program.built_in[i] if i in program.built_in else next(captured) for i in range(count)
+        ]
+        results = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(program.outputs, results)
+
+    @property
+    def eps(self) -> float:
+        """That of the least precise floating type that an argument passes through."""
+        jaxpr = self.program.jaxpr
+        reached, found = set(jaxpr.invars), list(jaxpr.invars)
+        for eqn in jaxpr.eqns:
+            if any(not isinstance(var, core.Literal) and var in reached for var in eqn.invars):
+                reached.update(eqn.outvars)
+                found += [var for inner in equations([eqn]) for var in inner.outvars]
+        arrays = [var.aval for var in found if getattr(var.aval, "ndim", 0)]
+        floats = [a.dtype for a in arrays if jax.dtypes.issubdtype(a.dtype, jnp.inexact)]
+        return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
+
+
+def equations(outer: list[Any]) -> Iterator[Any]:
+    """These equations, and all that are nested in them."""
+    for eqn in outer:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner.eqns)
+
+
+def _with_numbers_as_constants(jaxpr: Any, constants: list[Any]) -> Any:
+    variables = list(jaxpr.constvars)
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.number):
+            return atom
+        variables.append(core.Var(atom.aval))
+        constants.append(np.asarray(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    changed = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in jaxpr.eqns]
+    return jaxpr.replace(constvars=variables, eqns=changed)
+
+
+def close(
+    function: Callable[..., Any], *examples: Any, build_in: bool = False, numbers: bool = False
+) -> Closed:
+    """Trace `function` now, on arguments like the examples.
+
+    With `build_in`, only traced values become leaves. With `numbers`, Python numbers do too.
+    """
+    traced, shapes = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*examples)
+    jaxpr = traced.jaxpr
+    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
+    if numbers:
+        jaxpr = _with_numbers_as_constants(jaxpr, constants)
+    built_in = {i: c for i, c in enumerate(constants) if build_in and not is_traced(c)}
+    captured = [c for i, c in enumerate(constants) if i not in built_in]
+    return Closed(captured, _Program(jaxpr, built_in, jax.tree.structure(shapes)))
