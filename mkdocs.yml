@@ -5,6 +5,7 @@ theme:
 nav:
   - Which to pick: index.md
   - Accuracy and cut-offs: accuracy.md
+  - Least squares: least-squares.md
   - Moving from jnp.linalg.pinv: migrating.md
   - Sparse, matrix-free and sharded: large.md
   - Rate studies: rates.md
@@ -28,7 +29,7 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_", "^__call__$", "^__matmul__$"]
+            filters: ["!^_", "^__call__$", "^__r?matmul__$"]
             merge_init_into_class: true
             show_bases: false
             show_root_heading: true

@@ -123,10 +123,11 @@ def _with_numbers_as_constants(jaxpr: Any, constants: list[Any]) -> Any:
     variables = list(jaxpr.constvars)
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.number):
+        aval: Any = atom.aval
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(aval.dtype, jnp.number):
             return atom
-        variables.append(core.Var(atom.aval))
-        constants.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(core.Var(aval))
+        constants.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 
     changed = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in jaxpr.eqns]

@@ -49,7 +49,7 @@ def as_operand(A: Any, *precisions: Any, batched: bool = False) -> Any:
         return A.with_data(as_values(A.data, "A", *precisions))
     if isinstance(A, LinearOperator):
         found = np.asarray(A.matvec(np.zeros(A.shape[1], A.dtype))).dtype  # it may not be A.dtype
-        own = working_dtype(found if found.kind in "fc" else A.dtype, *precisions)
+        own = working_dtype(found if found.kind in "fc" else A.dtype)
         return in_dtype(A, np.promote_types(own, np.complex64) if A.dtype.kind == "c" else own)
     if isinstance(A, Operator):
         return A

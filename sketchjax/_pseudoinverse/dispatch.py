@@ -77,11 +77,7 @@ def on_host(A: Any, cut: Filter, seed: Any, B: Any, options: Options) -> Result:
 def placed(tree: Any, A: Any) -> Any:
     """Results from the host as JAX arrays, on A's device if it is committed to one."""
     entries = A.data if isinstance(A, Sparse) else A
-    if on_one_device(entries):
-        return jax.device_put(tree, next(iter(entries.devices())))
-    if isinstance(tree, np.ndarray) and tree.size < 2**14:  # a copy is the quicker call
-        return jnp.asarray(tree)
-    return jax.device_put(tree)
+    return jax.device_put(tree, next(iter(entries.devices())) if on_one_device(entries) else None)
 
 
 def _arguments(leaves: Any, tree: Any, rest: Any) -> Any:
