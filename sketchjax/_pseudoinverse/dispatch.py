@@ -103,19 +103,10 @@ def _shapes(*leaves: Any, tree: Any, rest: Any, options: Options) -> list[Any]:
     A, _, _, B = _arguments(leaves, tree, rest)
     scalars = [jnp.finfo(A.dtype).dtype, *[np.dtype(np.int32)] * 3]
     pairs = [(shape, A.dtype) for shape in options.shapes(A, B)] + [((), d) for d in scalars]
-    # Inside shard_map, the results vary over the mesh as the argument that varies most does.
+    # The results lie on the arguments' mesh, and inside shard_map vary as much as any of them.
     like = max(leaves, key=lambda leaf: len(varying([leaf])))
-    if varying([like]):
-        return [
-            like.update(
-                shape=s,
-                dtype=d,
-                weak_type=False,
-                sharding=like.sharding.update(spec=PartitionSpec()),
-            )
-            for s, d in pairs
-        ]
-    return [jax.core.ShapedArray(shape, dtype) for shape, dtype in pairs]
+    whole = like.sharding.update(spec=PartitionSpec())
+    return [like.update(shape=s, dtype=d, weak_type=False, sharding=whole) for s, d in pairs]
 
 
 def _lowering(widen: bool) -> Any:
