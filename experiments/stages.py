@@ -11,6 +11,7 @@ from types import FrameType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 import sketchjax as sj
 from experiments import cases, common, datasets
