@@ -15,7 +15,7 @@ from sketchjax._operands import as_operand, as_values, compiler_placed, fits_mem
 from sketchjax._operands.values import exact_values, working_dtype
 from sketchjax._pseudoinverse.dispatch import for_each, on_host, placed, runs_at_once
 from sketchjax._pseudoinverse.factorization import as_columns, folded
-from sketchjax._pseudoinverse.settings import Settings, options_for
+from sketchjax._pseudoinverse.settings import Settings, is_default_cutoff, options_for
 from sketchjax._pseudoinverse.solve import Form, Options
 from sketchjax._status import Status
 
@@ -122,7 +122,7 @@ def lstsq(
     sides = namespace(B).concatenate([B.real, B.imag], axis=-1) if split else B
     sides = sides.astype(A.dtype)
     settings = Settings.of(A, rtol, rcond, atol, damping, default)
-    cuts = rtol is not None or rcond is not None or not (isinstance(atol, int | float) and not atol)
+    cuts = not is_default_cutoff(rtol, rcond, atol)
     at_once = runs_at_once(A, sides, settings, key, valid)
     options = _options(A, max_rank, cuts, at_once, not equilibrate)
     if at_once:

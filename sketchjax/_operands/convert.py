@@ -81,13 +81,13 @@ def in_jax(A: Any) -> Matrix:
     return as_array(A, "A") if isinstance(A, np.ndarray) else A
 
 
-def as_matrix(A: Any, *precisions: Any, batched: bool = False) -> Matrix:
+def as_matrix(A: Any, *, batched: bool = False) -> Matrix:
     """A as a JAX array or an operator."""
     if scipy.sparse.issparse(A) and A.ndim == 2:  # a saved Factorization holds every duplicate
         A = A.tocoo()
-        data = as_values(A.data, "A", *precisions)
+        data = as_values(A.data, "A")
         return from_entries(data, np.stack(A.coords, axis=1), A.shape)
-    return in_jax(as_operand(A, *precisions, batched=batched))
+    return in_jax(as_operand(A, batched=batched))
 
 
 def require_square(A: Matrix, user: str) -> None:

@@ -12,7 +12,7 @@ from sketchjax._pseudoinverse.derivative import Known, differentiable
 from sketchjax._pseudoinverse.dispatch import for_each, on_host, placed, runs_at_once, traced_solve
 from sketchjax._pseudoinverse.factorization import Factorization
 from sketchjax._pseudoinverse.factors import Factors
-from sketchjax._pseudoinverse.settings import Settings, options_for
+from sketchjax._pseudoinverse.settings import Settings, is_default_cutoff, options_for
 from sketchjax._pseudoinverse.solve import Form, Options, Result, hermitian_part
 
 
@@ -80,14 +80,10 @@ def pinv(
         raise TypeError("A and a are the same argument. Pass only one.")
     A = as_operand(a if A is None else A, batched=True)
     settings = Settings.of(A, rtol, rcond, atol, damping)
-    options = options_for(A, Form.dense, hermitian, None, _is_default(rtol, rcond, atol))
+    options = options_for(A, Form.dense, hermitian, None, is_default_cutoff(rtol, rcond, atol))
     if runs_at_once(A, settings, key):
         return placed(on_host(A, settings.filter(), seed_of(key), None, options).value[0], A)
     return for_each(_pinv, in_jax(A), settings, seed_of(key), None, options)
-
-
-def _is_default(rtol: Any, rcond: Any, atol: Any) -> bool:
-    return rtol is None and rcond is None and isinstance(atol, int | float) and not atol
 
 
 def pinv_report(A: Any, rtol: float | None, hermitian: bool) -> Result:
@@ -131,7 +127,7 @@ def factor(
     """
     given, A = A, as_matrix(A, batched=True)
     settings = Settings.of(A, rtol, None, atol, damping)
-    options = options_for(A, Form.factors, hermitian, max_rank, _is_default(rtol, None, atol))
+    options = options_for(A, Form.factors, hermitian, max_rank, is_default_cutoff(rtol, None, atol))
     operand = as_operand(given) if isinstance(given, LinearOperator) else A
     if not runs_at_once(operand, settings, key):
         return for_each(traced_factor, A, settings, seed_of(key), None, options)

@@ -2,11 +2,11 @@
 
     if                                    route     if that does not hold
     A is tiny                             svd
-    the probe finds a rank up to n/2      sketch    the rows below
+    the probe finds a rank up to n/2      sketch    as below, for its shape
     A is square                           lu        svd
     A is tall                             gram      svd, or in A's own precision: qr
 
-`qr` reduces A to a square triangle, and takes the row for square matrices on that. `lu` and
+`qr` reduces A to a triangle, and ends in the SVD of that if it cannot invert it. `lu` and
 `gram` give up after their first factorisation where its pivots show that they will not hold.
 """
 

@@ -41,6 +41,10 @@ class Settings(NamedTuple):
         return Filter(self.rtol, self.atol, xp.sign(damping) * xp.sqrt(abs(damping)))
 
 
+def is_default_cutoff(rtol: Any, rcond: Any, atol: Any) -> bool:
+    return rtol is None and rcond is None and isinstance(atol, int | float) and not atol
+
+
 def options_for(A: Any, form: Form, hermitian: Any, max_rank: Any, review: bool) -> Options:
     if flag(hermitian, "hermitian"):
         require_square(A, "hermitian=True")
