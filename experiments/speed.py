@@ -88,14 +88,16 @@ def plot(tables: dict[str, list[common.Row]], path: pathlib.Path) -> None:
     figure, axes = pyplot().subplots(
         1, len(tables), figsize=(9, height), layout="constrained", sharey=True, squeeze=False
     )
+    ratios = [1.0, *(row[r] for table in tables.values() for row in table for r in RATIOS[:3])]
     for ax, (dtype, table) in zip(axes[0], tables.items(), strict=True):
         y = np.arange(len(table))
         for offset, column in zip((-0.28, 0, 0.28), RATIOS, strict=False):
             bars = ax.barh(y + offset, [row[column] for row in table], 0.28, label=column)
             ax.bar_label(bars, fmt="%.1f", fontsize=6, padding=2)
         ax.axvline(1, color="black", lw=1)
-        ax.set(xscale="log", xlim=(0.5, 80), title=dtype, xlabel="speed-up over jnp.linalg.pinv")
+        ax.set(xscale="log", title=dtype, xlabel="speed-up over jnp.linalg.pinv")
         ax.set_xticks([1, 2, 5, 10, 20, 50], ["1×", "2×", "5×", "10×", "20×", "50×"])
+        ax.set_xlim(min(ratios) / 1.5, max(ratios) * 1.8)
         ax.set_yticks(y, [row["matrix"] for row in table])
         ax.set_ylim(len(table) - 0.4, -0.6)
     figure.legend(
