@@ -123,8 +123,6 @@ def plain(name):
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("name", rows())
 def test_modes(name, mode):
-    if mode == "sharded batch" and name in ("sketched_newton", "bound", "exact", "estimate"):
-        pytest.skip("these take a sharded batch through shard_map, not vmap")
     if (name, mode) == ("sketched_newton", "transfer guard"):
         with jax.transfer_guard("disallow"):  # this test's own eager slices would transfer
             found = jax.jit(newton)(KEY, jax.device_put(A))
@@ -298,7 +296,21 @@ def test_gradients_through_as_lineax(pytree):
         return flat(lineax.linear_solve(operator, wrap(ONES), solver, options=options).value).sum()
 
     assert jax.grad(solved)(1.0) == pytest.approx(-np.linalg.solve(A, ONES).sum())
-    by_lineax = jax.grad(
-        lambda t: flat(tracked(t)[0].as_lineax().mv(wrap(jnp.asarray(ONES)))).sum()
-    )(1.0)
-    assert by_lineax == pytest.approx(-tracked(1.0)[0].value.sum())
+
+    def applied(operator):
+        return flat(operator.mv(wrap(jnp.asarray(ONES)))).sum()
+
+    for use in applied, eqx.filter_jit(applied), lambda operator: operator.as_matrix().sum():
+        slope = jax.grad(lambda t, use=use: use(tracked(t)[0].as_lineax()))(1.0)
+        assert slope == pytest.approx(-tracked(1.0)[0].value.sum())
+
+
+@pytest.mark.slow
+def test_an_optimiser_on_sharded_data():
+    def step(M):
+        curvature, w = sj.optim.gauss_newton(lambda w: M @ w - 1), jnp.zeros(12)
+        optimizer = sj.optim.sketched_newton(damping=1e-12)
+        grads = jax.grad(curvature.loss)(w)
+        return optimizer.update(grads, optimizer.init(w), w, curvature=curvature)[0]
+
+    assert distance(sharded(lambda _, M: step(M), jax.jit), np.linalg.solve(A, ONES)) < 1e-9

@@ -94,8 +94,18 @@ class Closed(eqx.Module):
         constants = [
             program.built_in[i] if i in program.built_in else next(captured) for i in range(count)
         ]
-        results = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(program.outputs, results)
+        inputs = [*constants, *jax.tree.leaves(arguments)]
+
+        def evaluate(*inputs: Any) -> Any:
+            return jax.core.eval_jaxpr(program.jaxpr, inputs[:count], *inputs[count:])
+
+        shardings = [var.aval.sharding for var in (*program.jaxpr.constvars, *program.jaxpr.invars)]
+        explicit = {axis for sharding in shardings for axis in sharding.mesh.explicit_axes}
+        axes = tuple(axis for axis in jax.sharding.get_abstract_mesh().auto_axes if axis in explicit)
+        if axes:  # it was traced on an explicit mesh, and the compiler places its caller
+            specs = tuple(sharding.spec for sharding in shardings)
+            evaluate = jax.sharding.explicit_axes(evaluate, axes=axes, in_sharding=specs)
+        return jax.tree.unflatten(program.outputs, evaluate(*inputs))
 
     @property
     def eps(self) -> float:

@@ -86,11 +86,12 @@ def resharded(array: Any, like: Any, spec: PartitionSpec | None = None) -> Any:
 
 def gathered(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """An entry point for small problems, which takes a whole copy of a sharded argument."""
+    placed = compiler_placed(function)  # for a sharded batch under `vmap`
 
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         args, kwargs = replicated((args, kwargs))
-        return function(*args, **kwargs)
+        return placed(*args, **kwargs)
 
     return entry_point(wrapped)
 

@@ -10,7 +10,6 @@ from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree, UInt32
 from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._arguments import positive_integer
-from sketchjax._derivative import frozen
 from sketchjax._linalg import adjoint, control, precise, raw_key, unshared
 from sketchjax._methods.base import Method, as_method
 from sketchjax._methods.block_bfgs import BFGSState, BlockBFGS
@@ -18,6 +17,7 @@ from sketchjax._methods.memory import WithMemory
 from sketchjax._operands import Matrix, as_matrix, compiler_placed, finite_part, safe_scale
 from sketchjax._operands.matrix_free import from_functions
 from sketchjax._status import Status, first_failure
+from sketchjax.optim._lineax import as_operator
 
 
 def _as_operand(A: Any, like: PyTree) -> Matrix:
@@ -122,27 +122,11 @@ class Preconditioner(eqx.Module):
         return unravel(self(flat))
 
     def as_lineax(self) -> Any:
-        """X as a lineax operator, for `options={"preconditioner": ...}`.
-
-        Its own `mv` is differentiable in X. As a pytree it carries no gradient: a solution does
-        not depend on the preconditioner, and lineax refuses options that have one.
-        """
-        try:
-            import lineax
-        except ImportError as error:
-            raise ImportError(
-                "as_lineax needs lineax. Install sketchjax with its 'lineax' extra: "
-                "pip install '.[lineax]' in a clone."
-            ) from error
-        definite = isinstance(self._state, BFGSState)
+        """X as a differentiable lineax operator, as for `options={"preconditioner": ...}`."""
         leaves, tree = self._like
         vector = jax.eval_shape(lambda: self.value[0])
         like = jax.tree.unflatten(tree, leaves) if leaves else vector
-        wrapped = lineax.FunctionLinearOperator(
-            frozen(self), like, (lineax.positive_semidefinite_tag,) * definite
-        )
-        object.__setattr__(wrapped, "mv", self.__call__)  # not a field, so flattening drops it
-        return wrapped
+        return as_operator(self, like, definite=isinstance(self._state, BFGSState))
 
 
 def _all_finite(tree: PyTree) -> Array:

@@ -21,7 +21,7 @@ from sketchjax._linalg import (
     unit_scale,
     unshared,
 )
-from sketchjax._operands import entry_point, finite_part, require_memory
+from sketchjax._operands import entry_point, finite_part, gathered, require_memory
 from sketchjax._status import Status, first_failure
 from sketchjax.optim._curvature import Curvature
 from sketchjax.optim._damping import judge
@@ -201,7 +201,7 @@ def scale_by_curvature(
             return updates, state
         problem = Problem.of(curvature, params, full_params, search=damping is None)
         settings = (None if value is None else jnp.asarray(value) for value in (damping, refresh))
-        step, state = _step(problem, given, state, form_for(given.size), rule, *settings)
+        step, state = gathered(_step)(problem, given, state, form_for(given.size), rule, *settings)
         return eqx.combine(as_updates(step), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
