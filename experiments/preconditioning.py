@@ -1,12 +1,12 @@
 """Follow a drifting matrix, and learn a damping value and a sketch by differentiation."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 import optax
 from jax import lax
@@ -17,62 +17,56 @@ from experiments import common, generated
 from sketchjax._curves import warm_time
 
 KEY = jax.random.key(0)
+_SIZE = 32
 
 
-def drifting(n: int, updates: int) -> list[common.Row]:
-    """Aₖ₊₁ = WAₖWᵀ with ‖W − I‖₂ about 0.001, from κ = 1e4; CG runs to a residual of 1e-8."""
-    U, b = generated.orthonormal(n, n), jnp.asarray(generated.gaussian(n, seed=1))
-    first = jnp.asarray((U * np.logspace(0, 4, n)) @ U.T)
-    W = jnp.eye(n) + 0.0005 * generated.gaussian(n, n, seed=2) / n**0.5
-    exact = sj.pinv(first, hermitian=True)
+def drifting(n: int, matrix_free: bool, drift: float) -> common.Row:
+    """Milliseconds per system, update included, for Aₖ = DᵏJᵀJDᵏ with κ about 1e4.
 
-    def tracking(size: int) -> tuple[Any, Callable, Callable]:
-        start = sj.optim.Preconditioner(
-            KEY, first, sj.BlockBFGS(sj.sketches.Uniform(size)), steps=1, x0=exact
-        )
-        return start, lambda P, A: P.update(A), lambda P, v: P(v)
+    J is 4n×n, and D is diagonal and within about `drift` of I. CG runs to a residual of 1e-8.
+    """
+    J = generated.gaussian(4 * n, n, seed=3) * np.logspace(0, 1.7, n) @ generated.orthonormal(n, n)
+    J, b = jnp.asarray(J), jnp.asarray(generated.gaussian(n, seed=1))
+    data, speeds = J if matrix_free else J.T @ J, drift * generated.gaussian(n, seed=2)
+    period = -(-n // _SIZE)
 
-    contenders = {
-        "none": (None, lambda P, A: P, lambda P, v: v),
-        "the first inverse, never updated": (exact, lambda X, A: X, jnp.matmul),
-        "Preconditioner, τ = 32": tracking(32),
-        "Preconditioner, τ = 128": tracking(min(128, n)),
-        "fresh pinv": (exact, lambda X, A: sj.pinv(A), jnp.matmul),
-        "fresh Cholesky factor": (
-            exact,
-            lambda L, A: jnp.linalg.cholesky(A),
-            lambda L, v: jax.scipy.linalg.cho_solve((L, True), v),
-        ),
+    def product(data: Array, k: int) -> Callable[[Array], Array]:
+        D = jnp.exp(k * speeds)
+        return lambda v: D * ((data @ (D * v)) @ data if matrix_free else data @ (D * v))
+
+    @jax.jit
+    def factor(data: Array, k: int) -> Array:
+        D = jnp.exp(k * speeds)
+        return jnp.linalg.cholesky(D[:, None] * (data.T @ data if matrix_free else data) * D)
+
+    @jax.jit
+    def update(M: Any, data: Array, k: int) -> Any:
+        return M.update(product(data, k))
+
+    @jax.jit
+    def solve(M: Any, data: Array, k: int) -> Array:
+        if isinstance(M, jax.Array):
+            M = functools.partial(jax.scipy.linalg.cho_solve, (M, True))
+        return jax.scipy.sparse.linalg.cg(product(data, k), b, tol=1e-8, M=M)[0]
+
+    def ms(function: Callable[..., Any], *arguments: Any) -> float:
+        return 1e3 * warm_time(functools.partial(function, *arguments), 0.3)[1]
+
+    first, last = J.T @ J, 3 * period  # by then the start is forgotten
+    method = sj.BlockBFGS(sj.sketches.Uniform(_SIZE))
+    M = sj.optim.Preconditioner(KEY, first, method, steps=1, x0=sj.pinv(first, hermitian=True))
+    for k in range(1, last + 1):
+        M = update(M, data, k)
+    factoring, stale = ms(factor, data, last), factor(data, last - period // 2)
+    return {
+        "A": "products only" if matrix_free else "dense",
+        "n": n,
+        "drift": drift,
+        "plain CG": ms(solve, None, data, last),
+        "fresh Cholesky": factoring + ms(solve, factor(data, last), data, last),
+        "Cholesky every n/32": factoring / period + ms(solve, stale, data, last),
+        "Preconditioner": ms(update, M, data, last) + ms(solve, M, data, last),
     }
-    rows = []
-    for name, (state, update, apply) in contenders.items():
-
-        def solve(state: Any, A: Array, apply: Callable = apply) -> Array:
-            tag = lineax.positive_semidefinite_tag
-            M = lineax.FunctionLinearOperator(
-                functools.partial(apply, state), jax.eval_shape(lambda: b), tag
-            )
-            solver = lineax.CG(1e-8, 1e-8, stabilise_every=None)
-            return lineax.linear_solve(
-                lineax.MatrixLinearOperator(A, tag), b, solver, options={"preconditioner": M}
-            ).stats["num_steps"]
-
-        A, update = first, jax.jit(update)
-        for _ in range(updates):
-            A = W @ A @ W.T
-            state = update(state, A)
-        idle = name in list(contenders)[:2]
-        updating = 0.0 if idle else warm_time(functools.partial(update, state, A))[1]
-        iterations, solving = warm_time(functools.partial(jax.jit(solve), state, A))
-        rows.append(
-            {
-                "preconditioner": name,
-                "update, ms": 1e3 * updating,
-                "CG iterations": int(iterations),
-                "solve, ms": 1e3 * solving,
-            }
-        )
-    return rows
 
 
 def learn(
@@ -166,7 +160,9 @@ def learnt_sketch(steps: int) -> common.Row:
 def main(arguments: list[str] | None = None) -> None:
     options = common.parser(__doc__).parse_args(arguments)
     shrink = 10 if options.quick else 1
-    common.report(options.output, "drifting", drifting(1000 // shrink, 200 // shrink))
+    cases = itertools.product((False, True), (500, 1000, 2000), (1e-3, 1e-5))
+    rows = [drifting(n // shrink, free, drift) for free, n, drift in cases]
+    common.report(options.output, "drifting", rows)
     common.report(
         options.output, "learning", [learnt_damping(50 // shrink), learnt_sketch(50 // shrink)]
     )

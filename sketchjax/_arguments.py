@@ -6,7 +6,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -61,6 +61,12 @@ def step_count(value: Any, name: str) -> int:
     if _integer(value, name) < 0:
         raise ValueError(f"{name} must not be negative, got {value}.")
     return int(value)
+
+
+def in_range(value: Any, name: str, holds: Callable[[float], bool], demand: str) -> None:
+    """Check a setting that is a plain number. None and arrays pass."""
+    if isinstance(value, numbers.Real) and not holds(float(value)):
+        raise ValueError(f"{name} must {demand}, got {value}.")
 
 
 def flag(value: Any, name: str) -> bool:

@@ -101,7 +101,9 @@ class Closed(eqx.Module):
 
         shardings = [var.aval.sharding for var in (*program.jaxpr.constvars, *program.jaxpr.invars)]
         explicit = {axis for sharding in shardings for axis in sharding.mesh.explicit_axes}
-        axes = tuple(axis for axis in jax.sharding.get_abstract_mesh().auto_axes if axis in explicit)
+        axes = tuple(
+            axis for axis in jax.sharding.get_abstract_mesh().auto_axes if axis in explicit
+        )
         if axes:  # it was traced on an explicit mesh, and the compiler places its caller
             specs = tuple(sharding.spec for sharding in shardings)
             evaluate = jax.sharding.explicit_axes(evaluate, axes=axes, in_sharding=specs)

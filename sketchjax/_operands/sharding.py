@@ -96,6 +96,17 @@ def gathered(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return entry_point(wrapped)
 
 
+def in_place(function: Callable[..., _T], tree: _T, *others: Any) -> _T:
+    """A traced function from a tree to one like it, each of whose arrays keeps its sharding."""
+    placed = next(filter(_needs_placing, jax.tree.leaves(tree)), None)
+    if placed is None:
+        return function(tree, *others)
+    mesh = jax.typeof(placed).sharding.mesh
+    like = jax.tree.map(lambda leaf: NamedSharding(mesh, jax.typeof(leaf).sharding.spec), tree)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, out_sharding=like)(tree, *others)
+
+
 @eqx.filter_jit
 def _placed(function: Callable[..., _T], arrays: Any, rest: Any) -> _T:
     def call(arrays: Any) -> Any:

@@ -1,7 +1,9 @@
 """Preconditioning inside training loops: optax transformations, and a preconditioner as state."""
 
-from sketchjax.optim._curvature import Curvature, fisher, gauss_newton, hessian
+from sketchjax.optim._curvature import Curvature, fisher, gauss_newton, hessian, per_example
 from sketchjax.optim._forms import Dense, LowRank
+from sketchjax.optim._kaczmarz import KaczmarzState, kaczmarz_newton
+from sketchjax.optim._kron import KronState, sketched_kron
 from sketchjax.optim._preconditioner import Preconditioner
 from sketchjax.optim._transform import CurvatureState, scale_by_curvature, sketched_newton
 
@@ -9,11 +11,16 @@ __all__ = [
     "Curvature",
     "CurvatureState",
     "Dense",
+    "KaczmarzState",
+    "KronState",
     "LowRank",
     "Preconditioner",
     "fisher",
     "gauss_newton",
     "hessian",
+    "kaczmarz_newton",
+    "per_example",
     "scale_by_curvature",
+    "sketched_kron",
     "sketched_newton",
 ]

@@ -99,3 +99,28 @@ def fisher(losses: Callable[[PyTree], Float[Array, " examples"]]) -> Curvature:
         lambda params: jnp.mean(losses(params)),
         _pulled_back(losses, lambda values: lambda u: u / values.size),
     )
+
+
+class PerExample(Curvature):
+    """What `per_example` returns: a Gauss-Newton matrix that keeps its examples apart."""
+
+    residual: Callable[[PyTree, PyTree], PyTree]
+    examples: PyTree
+
+
+def per_example(residual: Callable[[PyTree, PyTree], PyTree], examples: PyTree) -> Curvature:
+    """The Gauss-Newton matrix of the loss ½Σr² over a batch, as `kaczmarz_newton` needs it.
+
+    Args:
+        residual: (params, example) ↦ a number, or any pytree of arrays.
+        examples: A pytree of arrays whose first axis runs over the batch.
+    """
+    examples = jax.tree.map(jnp.asarray, examples)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(examples)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "examples must hold arrays with one non-empty first axis, the batch; got shapes "
+            f"{[leaf.shape for leaf in jax.tree.leaves(examples)]}."
+        )
+    whole = gauss_newton(lambda params: jax.vmap(lambda one: residual(params, one))(examples))
+    return PerExample(whole.loss, whole.linearize, residual, examples)

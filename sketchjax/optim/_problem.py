@@ -1,7 +1,8 @@
 """From what `update` was given to functions of one flat vector."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,15 +27,21 @@ def as_parameters(params: PyTree) -> PyTree:
     )
 
 
+def floating(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
+    """A pytree's floating arrays, and the way back to a tree with None for all else."""
+    leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_inexact_array))
+    if any(map(jnp.iscomplexobj, leaves)) or not (leaves or _has_mask(tree)):
+        raise TypeError("The parameters must hold real floating arrays. Split complex ones in two.")
+    return leaves, structure.unflatten
+
+
 def flatten(tree: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
     """A pytree's floating arrays as one vector of at least 32 bits, and the way back."""
-    arrays = eqx.filter(tree, eqx.is_inexact_array)
+    arrays, rebuild = floating(tree)
     flat, unravel = ravel_pytree(replicated(arrays))
-    if jnp.iscomplexobj(flat) or not (flat.size or _has_mask(tree)):
-        raise TypeError("The parameters must hold real floating arrays. Split complex ones in two.")
     dtype = jnp.promote_types(flat.dtype, jnp.float32)
-    return flat.astype(dtype), lambda v: jax.tree.map(
-        resharded, unravel(v.astype(flat.dtype)), arrays
+    return flat.astype(dtype), lambda v: rebuild(
+        jax.tree.map(resharded, unravel(v.astype(flat.dtype)), arrays)
     )
 
 
@@ -58,22 +65,43 @@ def curvature_of(curvature: Any, value_fn: Any, extra: dict[str, Any]) -> Any:
     return hessian(lambda params: value_fn(params, **given))
 
 
+def completed(part: PyTree, whole: PyTree) -> PyTree:
+    """The parameters that a mask has left, with the others from `whole` if that is given."""
+    if whole is None:
+        return part
+    return jax.tree.map(
+        lambda a, b: b if _is_masked(a) else a, part, as_parameters(whole), is_leaf=_is_masked
+    )
+
+
+@contextlib.contextmanager
+def named_masks(params: PyTree, whole: PyTree) -> Iterator[None]:
+    """Name the cause when a loss fails on parameters that a mask has hidden."""
+    try:
+        yield
+    except (TypeError, AttributeError, ValueError) as error:
+        if whole is not None or not _has_mask(params):
+            raise
+        raise TypeError(
+            "optax.masked and optax.partition hide some parameters from the loss. "
+            "Pass them all as update(..., full_params=params)."
+        ) from error
+
+
 def _restricted(curvature: Curvature, whole: PyTree) -> Curvature:
     """The curvature in the parameters that a mask has left, with the others held as in `whole`."""
 
-    def filled(part: PyTree, others: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda a, b: b if _is_masked(a) else a, part, others, is_leaf=_is_masked
-        )
-
     def linearize(part: PyTree) -> Callable[[PyTree], PyTree]:
-        product = curvature.linearize(filled(part, whole))
+        product = curvature.linearize(completed(part, whole))
         zeros = jax.tree.map(jnp.zeros_like, eqx.filter(whole, eqx.is_inexact_array))
         return lambda v: jax.tree.map(
-            lambda a, b: a if _is_masked(a) else b, v, product(filled(v, zeros)), is_leaf=_is_masked
+            lambda a, b: a if _is_masked(a) else b,
+            v,
+            product(completed(v, zeros)),
+            is_leaf=_is_masked,
         )
 
-    return Curvature(lambda part: curvature.loss(filled(part, whole)), linearize)
+    return Curvature(lambda part: curvature.loss(completed(part, whole)), linearize)
 
 
 class Problem(NamedTuple):
@@ -87,15 +115,8 @@ class Problem(NamedTuple):
     def of(curvature: Curvature, params: PyTree, whole: PyTree, search: bool) -> "Problem":
         if whole is not None:
             curvature = _restricted(curvature, as_parameters(whole))
-        try:
+        with named_masks(params, whole):
             return Problem._of(curvature, params, search)
-        except (TypeError, AttributeError, ValueError) as error:
-            if whole is not None or not _has_mask(params):
-                raise
-            raise TypeError(
-                "optax.masked and optax.partition hide some parameters from the loss. "
-                "Pass them all as update(..., full_params=params)."
-            ) from error
 
     @staticmethod
     def _of(curvature: Curvature, params: PyTree, search: bool) -> "Problem":

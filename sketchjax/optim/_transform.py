@@ -1,6 +1,5 @@
 """The optax transformations."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
+from sketchjax._arguments import in_range
 from sketchjax._derivative import frozen
 from sketchjax._linalg import (
     control,
@@ -76,14 +76,17 @@ def _best_step(B: Block, CB: Block, gradient: Array, damping: Array) -> tuple[Ar
 def _step(
     problem: Problem,
     given: Array,
+    position: Array,
     state: CurvatureState,
     holder: Form,
     rule: Rule,
     damping: Array | None,
     refresh: Any,
 ) -> tuple[Array, CurvatureState]:
-    g = finite_part(given).astype(state.previous.dtype)
-    times = jax.vmap(problem.product, in_axes=1, out_axes=1)
+    # Adaptive damping measures the change in a large parameter relative to its size.
+    sizes = jnp.maximum(jnp.abs(finite_part(position)) * (damping is None), 1)
+    g = finite_part(given).astype(state.previous.dtype) * sizes
+    times = jax.vmap(lambda v: sizes * problem.product(sizes * v), in_axes=1, out_axes=1)
 
     def first_look() -> tuple[Array, Array, PyTree]:
         u = _unit(g)
@@ -103,18 +106,19 @@ def _step(
         lambda: inverse,
     )
     newton = holder._apply(inverse, _unit(g), strength, rule)
-    B = jnp.stack([_unit(v) for v in (newton, state.previous, g)], axis=1)
+    B = jnp.stack([_unit(v) for v in (newton, state.previous / sizes, g)], axis=1)
     CB = times(B)
     step, bend = _best_step(B, CB, g, strength)
+    step, slope = step * sizes, g @ step
     if damping is None:
         assert problem.loss is not None and problem.start is not None
         loss, (start, own_gradient) = problem.loss, problem.start
-        direction, slope, bend = frozen((step, g @ step, bend))
+        direction, slope, bend = frozen((step, slope, bend))
         length, factor = judge(
             lambda t: loss(t * direction), start, own_gradient @ direction, slope, bend
         )
         step = length * step
-        strength = jnp.clip(strength * factor, eps(g) * scale, scale / eps(g) ** 2)
+        strength = jnp.clip(strength * factor, eps(g) ** 2 * scale, scale / eps(g) ** 2)
     after = CurvatureState(state.count + 1, state.key, strength, state.status, scale, step, inverse)
     leaves = jax.tree.leaves((given, CB, after))
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
@@ -155,10 +159,8 @@ def scale_by_curvature(
         raise ValueError(f'rule must be "bfgs" or "saxas", got {rule!r}.')
     if form is not None and not isinstance(form, Form):
         raise TypeError(f"form must be optim.Dense(size) or optim.LowRank(rank), got {form!r}.")
-    if isinstance(damping, numbers.Real) and not float(damping) > 0:
-        raise ValueError(f"damping must be positive, got {damping}. None makes it adaptive.")
-    if isinstance(refresh, numbers.Real) and float(refresh) < 1:
-        raise ValueError(f"refresh must be at least 1, got {refresh}.")
+    in_range(damping, "damping", lambda x: x > 0, "be positive, or None to adapt")
+    in_range(refresh, "refresh", lambda x: x >= 1, "be at least 1")
 
     def form_for(n: int) -> Form:
         return form or (Dense() if n <= _DENSE_LIMIT else LowRank())
@@ -195,13 +197,16 @@ def scale_by_curvature(
             )
         updates, params = as_parameters((updates, params))
         given, as_updates = flatten(updates)
-        if given.shape != flatten(params)[0].shape:
+        position = flatten(params)[0]
+        if given.shape != position.shape:
             raise ValueError("grads must have an array for each floating array of params.")
         if not given.size:  # a part of optax.partition that has no parameters
             return updates, state
         problem = Problem.of(curvature, params, full_params, search=damping is None)
         settings = (None if value is None else jnp.asarray(value) for value in (damping, refresh))
-        step, state = gathered(_step)(problem, given, state, form_for(given.size), rule, *settings)
+        step, state = gathered(_step)(
+            problem, given, position, state, form_for(given.size), rule, *settings
+        )
         return eqx.combine(as_updates(step), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,175 @@
+"""Minibatch problems in float32. A seed draws the start and the batches."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from experiments import datasets, generated
+
+HELD_OUT = jax.random.key(12345)
+
+
+class Task(NamedTuple):
+    start: Callable[[PRNGKeyArray], PyTree]
+    batch: Callable[[PRNGKeyArray], PyTree]
+    loss: Callable[[PyTree, PyTree], Array]  # (params, batch) ↦ the mean over the batch
+    held_out: PyTree
+    seconds: float
+    residual: Callable[[PyTree, PyTree], Array] | None = None  # of one example
+    steps: int | None = None  # for a further race of equal steps
+
+
+def mlp(*sizes: int, activation: Callable = jnp.tanh) -> tuple[Callable, Callable]:
+    """(key ↦ params, (params, x) ↦ output) for an Equinox MLP."""
+
+    def build(key: PRNGKeyArray) -> Any:
+        return eqx.partition(eqx.nn.MLP(*sizes, activation=activation, key=key), eqx.is_array)
+
+    static = build(jax.random.key(0))[1]
+    return lambda key: build(key)[0], lambda params, x: eqx.combine(params, static)(x)
+
+
+def _squares(
+    start: Callable, draw: Callable, residual: Callable, size: int, seconds: float
+) -> Task:
+    def loss(params: PyTree, batch: PyTree) -> Array:
+        return jnp.mean(jax.vmap(lambda example: residual(params, example))(batch) ** 2)
+
+    return Task(start, lambda key: draw(key, size), loss, draw(HELD_OUT, 4096), seconds, residual)
+
+
+def _laplacian(u: Callable[[Array], Array], x: Array) -> Array:
+    def along(e: Array) -> Array:
+        return jax.jvp(lambda x: jax.jvp(u, (x,), (e,))[1], (x,), (e,))[1]
+
+    return sum(map(along, jnp.eye(len(x))))
+
+
+def poisson(options: argparse.Namespace) -> Task:
+    """−Δu = f on the unit square, for u = sin πx·sin πy, with the boundary built into the model."""
+    start, apply = mlp(2, "scalar", 48, 2)
+
+    def residual(params: PyTree, x: Array) -> Array:
+        laplacian = _laplacian(lambda x: jnp.prod(x * (1 - x)) * apply(params, 2 * x - 1), x)
+        return laplacian + 2 * jnp.pi**2 * jnp.prod(jnp.sin(jnp.pi * x))
+
+    return _squares(start, lambda key, size: jax.random.uniform(key, (size, 2)), residual, 128, 5)
+
+
+def allen_cahn(options: argparse.Namespace) -> Task:
+    """0.1Δu + u − u³ = f on [−1, 1]². An example is a point inside and one on the boundary."""
+    start, apply = mlp(2, "scalar", 48, 2)
+
+    def solution(x: Array) -> Array:
+        return jnp.sin(3 * x[0] + 1) * jnp.cos(2 * x[1])
+
+    def equation(u: Callable[[Array], Array], x: Array) -> Array:
+        return 0.1 * _laplacian(u, x) + u(x) - u(x) ** 3
+
+    def residual(params: PyTree, points: Array) -> Array:
+        inside, edge = points[0], points[1] / jnp.abs(points[1]).max()
+        misfit = equation(lambda x: apply(params, x), inside) - equation(solution, inside)
+        return jnp.stack([misfit, apply(params, edge) - solution(edge)])
+
+    def draw(key: PRNGKeyArray, size: int) -> Array:
+        return jax.random.uniform(key, (size, 2, 2), minval=-1)
+
+    return _squares(start, draw, residual, 64, 3)
+
+
+def regression(options: argparse.Namespace, noise: float = 0.0) -> Task:
+    """20,865 parameters learn a teacher MLP from 32 mixed inputs whose scales span 100."""
+    (start, apply), (make, teach) = mlp(32, "scalar", 128, 2), mlp(32, "scalar", 16, 2)
+    teacher = jax.tree.map(lambda w: 1.5 * w, make(jax.random.key(99)))
+    mixing = jnp.logspace(0, -2, 32)[:, None] * generated.orthonormal(32, 32).astype("float32")
+    z = jax.random.normal(jax.random.key(98), (2**17 + 4096, 32))
+    x, clean = z @ mixing, jax.vmap(lambda z: teach(teacher, z))(z)
+    y = clean + noise * jax.random.normal(jax.random.key(97), clean.shape)
+
+    def draw(key: PRNGKeyArray, size: int) -> PyTree:
+        rows = jax.random.randint(key, (size,), 4096, len(x))
+        return x[rows], y[rows]
+
+    task = _squares(start, draw, lambda params, pair: apply(params, pair[0]) - pair[1], 256, 3)
+    return task._replace(held_out=(x[:4096], clean[:4096]))
+
+
+def noisy_regression(options: argparse.Namespace) -> Task:
+    """The same with noise of deviation 0.1 on the training labels."""
+    return regression(options, 0.1)._replace(seconds=2)
+
+
+def million(options: argparse.Namespace) -> Task:
+    """1,004,001 parameters fit sin(8x)·eˣ on 64 points. The score is the loss on those points."""
+    start, apply = mlp(1, "scalar", 100 if options.quick else 1000, 2)
+    x = jnp.linspace(-1, 1, 64)[:, None]
+
+    def loss(params: PyTree, x: Array) -> Array:
+        wanted = jnp.sin(8 * x[:, 0]) * jnp.exp(x[:, 0])
+        return jnp.mean((jax.vmap(lambda x: apply(params, x))(x) - wanted) ** 2)
+
+    return Task(start, lambda key: x, loss, x, 7)
+
+
+def classifier(options: argparse.Namespace) -> Task:
+    """A 4001-parameter network on a9a in batches of 256, scored on the last 6561 examples."""
+    features, labels = datasets.labelled("a9a", options.data, options.download)
+    x, y, split = jnp.asarray(features, "float32"), jnp.asarray(labels > 0, "float32"), 26000
+    start, apply = mlp(x.shape[1], "scalar", 32, 1)
+
+    def batch(key: PRNGKeyArray) -> PyTree:
+        rows = jax.random.randint(key, (256,), 0, split)
+        return x[rows], y[rows]
+
+    def loss(params: PyTree, batch: PyTree) -> Array:
+        logits = jax.vmap(lambda x: apply(params, x))(batch[0])
+        return optax.sigmoid_binary_cross_entropy(logits, batch[1]).mean()
+
+    return Task(start, batch, loss, (x[split:], y[split:]), 0.2, steps=100)
+
+
+class _Attention(eqx.Module):
+    tokens: eqx.nn.Embedding
+    places: Array
+    attention: eqx.nn.MultiheadAttention
+    head: eqx.nn.MLP
+
+    def __init__(self, key: PRNGKeyArray) -> None:
+        keys = jax.random.split(key, 4)
+        self.tokens = eqx.nn.Embedding(11, 32, key=keys[0])
+        self.places = jax.random.normal(keys[1], (8, 32))
+        self.attention = eqx.nn.MultiheadAttention(2, 32, key=keys[2])
+        self.head = eqx.nn.MLP(32, 11, 64, 1, key=keys[3])
+
+    def __call__(self, sequence: Array) -> Array:
+        x = jax.vmap(self.tokens)(sequence) + self.places
+        return jax.vmap(self.head)(x + self.attention(x, x, x))
+
+
+def attention(options: argparse.Namespace) -> Task:
+    """One attention layer adds each of 8 tokens to its mirror image, modulo 11."""
+    static = eqx.filter(_Attention(jax.random.key(0)), eqx.is_array, inverse=True)
+
+    def loss(params: PyTree, tokens: Array) -> Array:
+        logits = jax.vmap(eqx.combine(params, static))(tokens)
+        wanted = (tokens + tokens[:, ::-1]) % 11
+        return optax.softmax_cross_entropy_with_integer_labels(logits, wanted).mean()
+
+    return Task(
+        lambda key: eqx.filter(_Attention(key), eqx.is_array),
+        lambda key: jax.random.randint(key, (32, 8), 0, 11),
+        loss,
+        jax.random.randint(HELD_OUT, (1024, 8), 0, 11),
+        0.6,
+        steps=400,
+    )
+
+
+_ALL = poisson, allen_cahn, regression, noisy_regression, million, classifier, attention
+TASKS = {task.__name__: task for task in _ALL}
