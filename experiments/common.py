@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import scipy
 
-from sketchjax._files import write_csv
+from sketchjax.files import write_csv
 
 Row = dict[str, Any]
 

@@ -10,7 +10,7 @@ import tarfile
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sketchjax._files import read_labelled, read_matrix
+from sketchjax.files import read_labelled, read_matrix
 
 SUITESPARSE = "https://sparse.tamu.edu/MM"
 LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"

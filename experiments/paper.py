@@ -10,10 +10,10 @@ from tqdm import tqdm
 
 import sketchjax as sj
 from experiments import common, datasets, generated
-from sketchjax._curves import curve, draw, svd_reference, warm_time
-from sketchjax._figures import save
 from sketchjax._operands import as_matrix, require_memory
+from sketchjax.plots import save
 from sketchjax.sketches import Adaptive, Uniform
+from sketchjax.timing import curve, svd_reference, warm_time
 
 PANELS = [
     ("seconds", "residual"),
@@ -113,7 +113,7 @@ def redraw(name: str, options: argparse.Namespace) -> list[common.Row]:
             rows += [{"method": label, **point, **marks} for point in points]
             common.store(path, rows)
     marks = {key: rows[0][key] for key in ("SVD", "sketchjax.pinv")}
-    save(draw(rows, marks, name, PANELS), folder / f"{name}.png")
+    save(sj.plots.progress(rows, marks, name, PANELS), folder / f"{name}.png")
     return [
         outcome(name, label, [row for row in rows if row["method"] == label]) for label in labels
     ]

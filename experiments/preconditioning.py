@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 import sketchjax as sj
 from experiments import common, generated
-from sketchjax._curves import warm_time
+from sketchjax.timing import warm_time
 
 KEY = jax.random.key(0)
 _SIZE = 32

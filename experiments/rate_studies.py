@@ -12,9 +12,9 @@ import sketchjax as sj
 from experiments import common, datasets, generated
 from experiments.timing import resident
 from sketchjax import rates
-from sketchjax._curves import warm_time
-from sketchjax._figures import save
+from sketchjax.plots import save
 from sketchjax.sketches import Gaussian, Uniform, Weighted
+from sketchjax.timing import warm_time
 
 KEY = jax.random.key(0)
 

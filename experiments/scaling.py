@@ -12,7 +12,7 @@ from jaxtyping import Array
 import sketchjax as sj
 from experiments import common, datasets, generated
 from experiments.timing import measure, resident
-from sketchjax._curves import warm_time
+from sketchjax.timing import warm_time
 
 KEY = jax.random.key(0)
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -19,8 +20,8 @@ import scipy.sparse
 import sketchjax as sj
 from experiments import cases, common, datasets
 from experiments.timing import in_turn, measure
-from sketchjax._curves import curve
-from sketchjax._figures import pyplot, save
+from sketchjax.plots import save
+from sketchjax.timing import curve
 
 RATIOS = "direct", "under jit", "first call", "over gelsy"
 
@@ -85,7 +86,7 @@ def run_case(options: argparse.Namespace, group: str, name: str, dtype: str) -> 
 
 def plot(tables: dict[str, list[common.Row]], path: pathlib.Path) -> None:
     height = 1.3 + 0.36 * max(map(len, tables.values()))
-    figure, axes = pyplot().subplots(
+    figure, axes = plt.subplots(
         1, len(tables), figsize=(9, height), layout="constrained", sharey=True, squeeze=False
     )
     ratios = [1.0, *(row[r] for table in tables.values() for row in table for r in RATIOS[:3])]

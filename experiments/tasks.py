@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from experiments import datasets
@@ -22,6 +23,7 @@ class Task(NamedTuple):
     seconds: float
     target: float | None = None
     residuals: Callable[[PyTree], Array] | None = None  # if the loss is half their squares
+    jacobian: Callable[[PyTree], Array] | None = None  # theirs, if there is a quick way to it
 
 
 def _near_zero(n: int) -> Callable[[PRNGKeyArray], Array]:
@@ -63,6 +65,7 @@ def least_squares(options: argparse.Namespace) -> Task:
         3,
         1e-8,
         residuals,
+        lambda w: A,
     )
 
 
@@ -75,8 +78,12 @@ def smooth_fit(options: argparse.Namespace) -> Task:
         outputs = jax.vmap(lambda x: apply(params, x))(x)
         return (outputs - jnp.sin(8 * x) * jnp.exp(x)) * (2 / len(x)) ** 0.5
 
+    def jacobian(params: PyTree) -> Array:
+        gradient = jax.grad(lambda params, x: apply(params, x)[0] * (2 / 256) ** 0.5)
+        return jax.vmap(lambda x: ravel_pytree(gradient(params, x))[0])(x)
+
     curvature = optim.gauss_newton(residuals)
-    return Task(start, curvature, curvature.loss, 2, residuals=residuals)
+    return Task(start, curvature, curvature.loss, 2, None, residuals, jacobian)
 
 
 TASKS = {task.__name__: task for task in (logistic, least_squares, smooth_fit)}

@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 from jax import lax
@@ -21,7 +22,7 @@ from experiments import common
 from experiments.datasets import Unavailable
 from experiments.tasks import TASKS, Task
 from sketchjax import optim
-from sketchjax._figures import pyplot, save
+from sketchjax.plots import save
 
 Curve = np.ndarray  # rows of (seconds, score)
 # Budgets, as multiples of the time that the default took to reach a target.
@@ -56,13 +57,17 @@ def newton_cholesky(task: Task) -> Stepper:
         def loss(w: Array) -> Array:
             return task.curvature.loss(unravel(w))
 
-        if task.residuals is None:
-            C = jax.hessian(loss)(w)
-        else:
-            C = (J := jax.jacfwd(lambda w: task.residuals(unravel(w)).ravel())(w)).T @ J
+        def solve(C: Array, v: Array) -> Array:
+            return cho_solve(cho_factor(C + damping * jnp.diag(C).mean() * jnp.eye(len(v))), v)
+
         before, g = jax.value_and_grad(loss)(w)
-        d = cho_solve(cho_factor(C + damping * jnp.diag(C).mean() * jnp.eye(len(w))), g)
-        ratio = jnp.nan_to_num((before - loss(w - d)) / (g @ d - d @ C @ d / 2))
+        if task.jacobian is None:
+            bend = (d := solve(C := jax.hessian(loss)(w), g)) @ C @ d
+        else:  # on the shorter side of J
+            J, r = task.jacobian(params), task.residuals(params).ravel()
+            d = solve(J @ J.T, r) @ J if len(r) < len(w) else solve(J.T @ J, g)
+            bend = jnp.sum((J @ d) ** 2)
+        ratio = jnp.nan_to_num((before - loss(w - d)) / (g @ d - bend / 2))
         factor = jnp.select([ratio > 0.75, ratio < 0.25], [1 / 4, 3], 1)
         return unravel(jnp.where(ratio > 0, w - d, w)), damping * factor
 
@@ -147,7 +152,7 @@ def main(arguments: list[str] | None = None) -> None:
             continue
         seconds = task.seconds / (40 if options.quick else 1)
         seeds = 1 if options.quick else 5
-        figure, ax = pyplot().subplots(figsize=(5.2, 3.6), layout="constrained")
+        figure, ax = plt.subplots(figsize=(5.2, 3.6), layout="constrained")
         rows, runs = [], contenders(task, seconds)
         for i, (label, run) in enumerate(tqdm(runs.items(), name, disable=None)):
             ours = rows[0].get("median seconds to target", math.inf) if rows else math.inf

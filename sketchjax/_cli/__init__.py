@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = _show
             _COMMANDS[options.command].execute(options)
-    except (ValueError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
+    except (ValueError, TypeError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
         print(f"sketchjax: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

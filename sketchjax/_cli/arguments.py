@@ -17,6 +17,10 @@ SKETCHES: dict[str, Callable[[Any], Any]] = {
     "weighted": sj.sketches.Weighted,
     "gaussian": sj.sketches.Gaussian,
     "sparse-sign": sj.sketches.SparseSign,
+    "dct": sj.sketches.SubsampledDCT,
+    "leverage": sj.sketches.Leverage,
+    "volume": sj.sketches.Volume,
+    "max-distance": sj.sketches.MaxDistance,
     "adaptive": sj.sketches.Adaptive,
 }
 PROJECTION_METHODS: dict[str, Callable[[Any], Any]] = {
@@ -24,6 +28,8 @@ PROJECTION_METHODS: dict[str, Callable[[Any], Any]] = {
     "xaats": sj.XAATS,
     "saxas": sj.SAXAS,
     "range-projection": sj.RangeProjection,
+    "kaczmarz": sj.Kaczmarz,
+    "coordinate-descent": sj.CoordinateDescent,
     "full-row-rank": sj.FullRowRank,
     "full-column-rank": sj.FullColumnRank,
 }

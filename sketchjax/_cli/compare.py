@@ -1,4 +1,4 @@
-"""Race methods on a matrix in a file: the residual against time and against flops."""
+"""Race methods on a matrix in a file: the residual and the error against time and flops."""
 
 import argparse
 import pathlib
@@ -9,10 +9,10 @@ import jax
 
 import sketchjax as sj
 from sketchjax._cli.arguments import PROJECTION_METHODS, SKETCHES, add_input, at_least, load
-from sketchjax._curves import Point, curve, draw, svd_reference
-from sketchjax._figures import FIGURE_SUFFIXES, pyplot, save
 from sketchjax._files import check_output, write_csv
 from sketchjax._operands import as_matrix, require_memory
+from sketchjax.plots._figures import FIGURE_SUFFIXES, pyplot, save
+from sketchjax.timing import curve, svd_reference
 
 _METHODS: dict[str, Callable[[Any], Any]] = {
     **PROJECTION_METHODS,
@@ -69,7 +69,7 @@ def execute(options: argparse.Namespace) -> None:
     A = as_matrix(load(options))
     require_memory(A.shape, A.dtype, "The SVD of a matrix")
     reference, svd_seconds = svd_reference(A)
-    points: list[Point] = []
+    points: list[dict[str, Any]] = []
     print(f"{'method':<26}{'steps':>9}{'seconds':>10}{'residual':>10}{'error':>10}")
     print(f"{'SVD':<26}{'':>9}{svd_seconds:>10.3g}")
     for name in dict.fromkeys(options.methods):
@@ -83,6 +83,6 @@ def execute(options: argparse.Namespace) -> None:
                 **points[-1]
             )
         )
-    panels = [("seconds", "residual"), ("flops", "residual")]
-    save(draw(points, {"SVD": svd_seconds}, options.file.name, panels), options.output)
+    panels = [("seconds", "residual"), ("flops", "residual"), ("seconds", "error")]
+    save(sj.plots.progress(points, {"SVD": svd_seconds}, options.file.name, panels), options.output)
     print(f"saved {options.output} and {table}")

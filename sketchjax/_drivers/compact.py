@@ -12,6 +12,7 @@ from sketchjax._linalg import adjoint, control, eps, orthonormalize
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.xaats import XAATS
 from sketchjax._operands import dense
+from sketchjax._protocol import is_adaptive
 
 _ASPECT = 4
 _MAX_SIDE = 512  # past it, `orthonormalize` is slow
@@ -23,16 +24,17 @@ def pays(problem: Problem, steps: int) -> bool:
     A, method = problem.A, problem.method
     if not isinstance(method, SATAX | XAATS) or type(method) not in (SATAX, XAATS) or problem.empty:
         return False
-    n = method._dimension(A)
+    n = A.shape[not method.sketches_rows]
     very_long = max(A.shape) >= _ASPECT * n and n <= _MAX_SIDE
-    return very_long and not method.sketch.adaptive and steps >= _PASSES * method._pass_length(A)
+    plain = very_long and method.rhs is None and not is_adaptive(method, A)
+    return plain and steps >= _PASSES * method.steps_per_pass(A)
 
 
 def iterate(problem: Problem, keys: PRNGKeyArray) -> Array:
     """The iterate after a step for each key."""
     A, method = problem.A, problem.method
     assert isinstance(method, SATAX | XAATS)
-    turn = adjoint if method._sketches_rows else lambda M: M
+    turn = adjoint if method.sketches_rows else lambda M: M
     start = method.init(A, problem.x0)
     Q = orthonormalize(dense(turn(A)), eps(A))[0]
     Y, R, rows = turn(start) @ Q, adjoint(Q) @ turn(A), adjoint(Q)
@@ -44,6 +46,6 @@ def iterate(problem: Problem, keys: PRNGKeyArray) -> Array:
         R = jnp.concatenate([R, jnp.zeros_like(R)])
 
     def step(Y: Array, key: PRNGKeyArray) -> tuple[Array, None]:
-        return SATAX().project(method._draw(key, start, A), Y, R), None
+        return SATAX().project(method.draw_sketch(key, start, A), Y, R), None
 
     return turn(control.scan(step, Y, keys)[0] @ rows)

@@ -1,6 +1,6 @@
 """What both drivers do before the first step and after the last."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,8 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from sketchjax._derivative import frozen
-from sketchjax._methods.base import Method, as_iterate, as_method
-from sketchjax._operands import Matrix, as_matrix, finite_part, require_memory, safe_scale, scaled
+from sketchjax._operands import (
+    Matrix,
+    as_array,
+    as_matrix,
+    finite_part,
+    require_memory,
+    safe_scale,
+    scaled,
+)
+from sketchjax._operands.values import rounded
+from sketchjax._protocol import Method, as_iterate, as_method, goal_of
+from sketchjax._protocol.goals import Goal
 from sketchjax._status import Status, first_failure
 
 
@@ -21,6 +31,7 @@ class Solution(eqx.Module):
         status: A `Status`.
         steps: The steps taken.
         residual: ‖AXA − A‖_F / ‖A‖_F at `value`; for `RangeProjection`, ‖XA − A‖_F / ‖A‖_F.
+            With b it is ‖Ax − b‖ / ‖b‖, or ‖A*(Ax − b)‖ / ‖A*b‖ for `SATAX` and `WithMemory`.
         history: What `record` returned after each step, stacked; otherwise None.
     """
 
@@ -31,31 +42,79 @@ class Solution(eqx.Module):
     history: PyTree = None
 
 
-def as_inputs(A: Any, method: Any, x0: Any) -> tuple[Matrix, Method, Array | None]:
+class Inputs(NamedTuple):
+    A: Matrix
+    method: Method
+    x0: Array | None
+    b: Array | None
+
+    def shape(self) -> tuple[int, ...]:
+        """Of the iterate, as the user sees it."""
+        if self.b is None:
+            return goal_of(self.method).shape(self.A)
+        return self.A.shape[1], *self.b.shape[1:]
+
+
+def _with_rhs(A: Matrix, method: Method, b: Any) -> tuple[Matrix, Array]:
+    if not method.takes_rhs:
+        raise TypeError(
+            f"{type(getattr(method, 'inner', method)).__name__} takes no b. Use Kaczmarz, "
+            "CoordinateDescent or SATAX; a method of your own needs `takes_rhs`."
+        )
+    b = as_array(b, "b")
+    if b.ndim not in (1, 2) or len(b) != A.shape[0]:
+        raise ValueError(f"b must be a vector or matrix with {A.shape[0]} rows, got {b.shape}.")
+    if isinstance(A, jax.Array):
+        A = A.astype(jnp.result_type(A, b))
+    elif jnp.iscomplexobj(b) and not jnp.issubdtype(A.dtype, jnp.complexfloating):
+        raise TypeError("b is complex but A is real. Cast A, or solve for b.real and b.imag.")
+    return A, rounded(b, A.dtype, "b")
+
+
+def as_inputs(A: Any, method: Any, x0: Any, b: Any = None) -> Inputs:
     """The user's arguments, converted and checked for what is visible before tracing."""
     A, method = as_matrix(A), as_method(method)
-    require_memory(method._goal.shape(A), A.dtype, "The iterate")
-    return A, method, None if x0 is None else as_iterate(x0, A, "x0", method._goal)
+    if b is None and method.takes_rhs:
+        b = method.rhs  # type: ignore[attr-defined]
+    if b is not None:
+        A, b = _with_rhs(A, method, b)
+    inputs = Inputs(A, method, None, b)
+    require_memory(inputs.shape(), A.dtype, "The iterate")
+    return inputs if x0 is None else inputs._replace(x0=as_iterate(x0, A, "x0", inputs.shape()))
 
 
 class Problem(eqx.Module):
-    """A finite A of safe scale, with the method and the start that go with it."""
+    """A finite A and b of safe scale, with the method and the start that go with them."""
 
     A: Matrix
     method: Method
     x0: Array | None
-    unscale: Float[Array, ""]  # turns an iterate for this A into one for the user's
+    scale: Float[Array, ""]  # of A
+    unscale: Float[Array, ""]  # turns an iterate for this problem into one for the user's
     status: Int[Array, ""]
+    shape: tuple[int, ...] = eqx.field(static=True)  # of the iterate, as the user sees it
 
-    def __init__(self, A: Matrix, method: Method, x0: Array | None) -> None:
-        scale, finite = safe_scale(A)
-        self.unscale = scale**-method._goal.degree
+    def __init__(self, inputs: Inputs) -> None:
+        (A, method, x0, b), self.shape = inputs, inputs.shape()
+        self.scale, finite = safe_scale(A)
+        self.A, self.unscale = scaled(finite_part(A), self.scale), self.scale
+        if b is not None:
+            b = b[:, None] if b.ndim == 1 else b
+            size, finite_b = safe_scale(b)
+            method = method.with_rhs(finite_part(b) * size)
+            finite, self.unscale = finite & finite_b, self.scale / size
+        elif not goal_of(method).degree:
+            self.unscale = jnp.ones_like(self.scale)
         if x0 is not None:
             finite &= jnp.isfinite(x0).all()
-            x0 = jnp.where(finite, x0, 0) / self.unscale
-        self.A, self.x0 = scaled(finite_part(A), scale), x0
-        self.method = method._prepare(self.A)
-        self.status = jnp.where(finite, self.method._admit(frozen(self.A)), Status.nonfinite_input)
+            x0 = jnp.where(finite, x0, 0).reshape(goal_of(method).shape(A)) / self.unscale
+        self.x0, self.method = x0, method.prepared_for(self.A)
+        status = self.method.input_status(frozen(self.A))
+        self.status = jnp.where(finite, status, Status.nonfinite_input)
+
+    @property
+    def goal(self) -> Goal:
+        return goal_of(self.method)
 
     @property
     def admitted(self) -> Bool[Array, ""]:
@@ -68,7 +127,7 @@ class Problem(eqx.Module):
     def iterate(self, state: PyTree) -> Array:
         """The iterate that a state holds, for this A."""
         X = self.method.value(state)
-        shape = self.method._goal.shape(self.A)
+        shape = self.goal.shape(self.A)
         if X.shape != shape:
             raise ValueError(f"The method's iterate must have shape {shape}, got {X.shape}.")
         return X
@@ -77,7 +136,7 @@ class Problem(eqx.Module):
         self, X: Array, status: Array, steps: Array, residual: Array, history: PyTree = None
     ) -> Solution:
         """The result in the user's scale, with refused input and overflow accounted for."""
-        value = X * self.unscale
+        value = X.reshape(self.shape) * self.unscale
         status = first_failure(
             (~self.admitted, self.status),
             (~jnp.isfinite(jax.lax.stop_gradient(value)).all(), Status.diverged),

@@ -11,10 +11,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import step_count
 from sketchjax._drivers import compact
-from sketchjax._drivers.problem import Problem, Solution, as_inputs
+from sketchjax._drivers.problem import Inputs, Problem, Solution, as_inputs
 from sketchjax._linalg import control, precise
-from sketchjax._methods.base import Method
-from sketchjax._operands import Matrix, compiler_placed
+from sketchjax._operands import compiler_placed
 from sketchjax._operands.closures import close
 from sketchjax._status import Status, first_failure
 
@@ -43,7 +42,7 @@ def _iterate(
         if record is None:
             return state, None
         unscale = jnp.where(problem.admitted, problem.unscale, jnp.nan)
-        return state, record(problem.iterate(state) * unscale)
+        return state, record(problem.iterate(state).reshape(problem.shape) * unscale)
 
     scan = _checkpointed_scan if checkpoint and len(keys) else control.scan
     state, history = scan(body, method.init(A, problem.x0), keys)
@@ -71,20 +70,21 @@ def _iterate_compactly_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) 
 @precise
 def _run(
     key: PRNGKeyArray,
-    A: Matrix,
-    method: Method,
-    x0: Array | None,
+    inputs: Inputs,
     steps: int,
     record: Callable[[Array], PyTree] | None,
     checkpoint: bool,
 ) -> Solution:
-    problem, keys = Problem(A, method, x0), jax.random.split(key, steps)
+    problem, keys = Problem(inputs), jax.random.split(key, steps)
     if record is None and compact.pays(problem, steps):
         X, history = _iterate_compactly(problem, keys, checkpoint), None
     else:
         X, history = _iterate(problem, keys, record, checkpoint)
-    residual = method._goal.residual(X, problem.A)
-    status = first_failure((~jnp.isfinite(residual), Status.diverged))
+    residual = problem.goal.residual(X, problem.A)
+    status = first_failure(
+        (problem.goal.unreachable(problem.A), Status.inconsistent),
+        (~jnp.isfinite(residual), Status.diverged),
+    )
     return problem.solution(X, status, jnp.int32(steps), residual, history)
 
 
@@ -96,13 +96,15 @@ def run(
     steps: int,
     *,
     x0: Any = None,
+    b: Any = None,
     record: Callable[[Array], PyTree] | None = None,
     checkpoint: bool = False,
 ) -> Solution:
     """Take a fixed number of steps. Derivatives are those of the steps as computed.
 
     `success` here means that the input was valid and the iterates stayed finite. Read
-    `residual` to see how far they got, or use `converge`.
+    `residual` to see how far they got, or use `converge`. With the status `inconsistent`, the
+    iterates are still returned.
 
     For SATAX on a very tall A, or XAATS on a very wide one, a long run without `record` takes
     the same steps on a small square factor, so that their cost ignores the long side.
@@ -113,6 +115,8 @@ def run(
         method: A `Method`, or any object with `init(A, x0)` and `step(key, state, A)`.
         steps: How many steps; static under `jit`.
         x0: The start, used as it is. By default the method's own.
+        b: A vector, or a matrix of several. The limit is then A⁺b. For `Kaczmarz`,
+            `CoordinateDescent`, `SATAX`, `WithMemory`, and momentum or orders on them.
         record: A function of X, called after each step to fill `history`.
         checkpoint: Recompute steps in the reverse pass, and so store about 2√steps iterates.
 
@@ -125,7 +129,7 @@ def run(
     """
     if record is not None and not callable(record):
         raise TypeError(f"record must be a function of X, got {type(record).__name__}.")
-    A, method, x0 = as_inputs(A, method, x0)
+    inputs = as_inputs(A, method, x0, b)
     if record is not None:
-        record = close(record, jax.ShapeDtypeStruct(method._goal.shape(A), A.dtype))
-    return _run(key, A, method, x0, step_count(steps, "steps"), record, checkpoint)
+        record = close(record, jax.ShapeDtypeStruct(inputs.shape(), inputs.A.dtype))
+    return _run(key, inputs, step_count(steps, "steps"), record, checkpoint)

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from sketchjax._linalg import precise
-from sketchjax._methods.base import as_iterate
-from sketchjax._methods.families import SketchAndProject, as_sketch
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.saxas import SAXAS
 from sketchjax._operands import Matrix, View, as_array, as_matrix, compiler_placed, safe_scale
+from sketchjax._protocol import SketchAndProject, as_iterate, as_sketch
 from sketchjax._status import Status
 from sketchjax.sketches import Sketch
 
@@ -22,8 +21,8 @@ from sketchjax.sketches import Sketch
 def _step(method: SketchAndProject, key: PRNGKeyArray, X: Array, A: Matrix) -> Array:
     if isinstance(A, jax.Array):  # promoting keeps X's dtype, as a scan needs, unless A is wider
         A = A.astype(jnp.result_type(X, A))
-    X = as_iterate(X, A, "X")
-    admitted = method._admit(View(A, safe_scale(A)[0])) == Status.success
+    X = as_iterate(X, A, "X", A.shape[::-1])
+    admitted = method.input_status(View(A, safe_scale(A)[0])) == Status.success
     if not X.size:
         return X
     return method.step(key, X, A) * jnp.where(admitted, 1, jnp.nan).astype(X.dtype)

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import step_count
 from sketchjax._derivative import frozen
-from sketchjax._drivers.problem import Problem, Solution, as_inputs
-from sketchjax._linalg import control, eps, norm, precise, probes, safe_divide, seed_of
-from sketchjax._methods.base import Method
-from sketchjax._operands import Matrix, compiler_placed
+from sketchjax._drivers.problem import Inputs, Problem, Solution, as_inputs
+from sketchjax._linalg import control, eps, precise, probes, seed_of
+from sketchjax._operands import compiler_placed
+from sketchjax._protocol.systems import System
 from sketchjax._status import Status, first_failure
 
 _RUNNING = -1
@@ -32,14 +32,16 @@ class _Progress(NamedTuple):
 
 
 def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) -> _Progress:
-    A, method, goal = problem.A, problem.method, problem.method._goal
+    A, method, goal = problem.A, problem.method, problem.goal
     seed = seed_of(key)
     image = A @ probes(seed, (A.shape[1], _PROBES), A.dtype)
 
     def estimate(state: PyTree) -> Float[Array, ""]:
-        error = goal.reproduce(problem.iterate(state), A, image) - image
-        return safe_divide(norm(error), norm(image)).astype(tol.dtype)
+        return goal.residual(problem.iterate(state), A, image).astype(tol.dtype)
 
+    longest = _MAX_STRIDE  # with b, an estimate costs about a pass
+    if isinstance(goal, System):
+        longest = max(longest, int(method.steps_per_pass(A)))
     start = method.init(A, problem.x0)
     ceiling = jnp.maximum(estimate(start), 1) / eps(A)
 
@@ -49,7 +51,7 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
     def stride(carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
         # An estimate costs about a step, so they thin out, overshooting by at most 1/16.
         state, steps, _ = carry
-        stop = steps + jnp.minimum(jnp.clip(steps // 16, 1, _MAX_STRIDE), max_steps - steps)
+        stop = steps + jnp.minimum(jnp.clip(steps // 16, 1, longest), max_steps - steps)
         state = control.fori_loop(steps, stop, step, state)
         return state, stop, estimate(state)
 
@@ -64,7 +66,7 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
         small = residual <= tol
         trusted = (progress.repairs > 0) | (problem.x0 is None)
         arrived = small & goal.is_limit(seed, X, A, tol, trusted)
-        verdict = method._verify(X, A)
+        verdict = method.result_status(X, A)
         status = first_failure(
             (~(guess < ceiling), Status.diverged),
             (small & (verdict != Status.success), verdict),
@@ -89,14 +91,14 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
 
 @eqx.filter_jit
 @precise
-def _converge(
-    key: PRNGKeyArray, A: Matrix, method: Method, x0: Array | None, tol: Array, max_steps: Array
-) -> Solution:
-    problem = Problem(A, method, x0)
+def _converge(key: PRNGKeyArray, inputs: Inputs, tol: Array, max_steps: Array) -> Solution:
+    problem = Problem(inputs)
     constant, tol = frozen((problem, tol))
     end = _solve(key, constant, tol, max_steps)
-    X = method._goal.differentiable(constant.iterate(end.state), problem.A)
-    return problem.solution(X, end.status, end.steps, end.residual)
+    X = problem.goal.differentiable(constant.iterate(end.state), problem.A)
+    futile = (end.status == Status.max_steps) & constant.goal.unreachable(constant.A)
+    status = jnp.where(futile, Status.inconsistent, end.status)
+    return problem.solution(X, status, end.steps, end.residual)
 
 
 @compiler_placed
@@ -108,8 +110,9 @@ def converge(
     tol: ArrayLike,
     max_steps: ArrayLike,
     x0: Any = None,
+    b: Any = None,
 ) -> Solution:
-    """Step until ‖AXA − A‖_F ≤ tol·‖A‖_F.
+    """Step until ‖AXA − A‖_F ≤ tol·‖A‖_F, or with b until `Solution.residual` ≤ tol.
 
     A residual sketched with four vectors decides when to look; the exact one confirms success.
     A small residual leaves X up to κ²·tol from A⁺, in relative terms.
@@ -125,6 +128,8 @@ def converge(
         tol: The relative residual to reach. It may be traced.
         max_steps: The most steps to take. It may be traced.
         x0: The start; by default the method's own.
+        b: A vector, or a matrix of several. The limit is then A⁺b. For `Kaczmarz`,
+            `CoordinateDescent`, `SATAX`, `WithMemory`, and momentum or orders on them.
 
     Examples:
         >>> A = jnp.array([[2.0, 0.0, 1.0], [0.0, 1.0, 1.0]])
@@ -132,10 +137,10 @@ def converge(
         >>> bool(sol.status == sj.Status.success)
         True
     """
-    A, method, x0 = as_inputs(A, method, x0)
+    inputs = as_inputs(A, method, x0, b)
     if jnp.ndim(tol) or (isinstance(tol, numbers.Real) and not float(tol) >= 0):
         raise ValueError(f"tol must be one non-negative number, got {tol}.")
     if not isinstance(max_steps, jax.Array):
         max_steps = min(step_count(max_steps, "max_steps"), 2**31 - 1)
-    tol = jnp.asarray(tol, jnp.finfo(A.dtype).dtype)
-    return _converge(key, A, method, x0, tol, jnp.asarray(max_steps, jnp.int32))
+    tol = jnp.asarray(tol, jnp.finfo(inputs.A.dtype).dtype)
+    return _converge(key, inputs, tol, jnp.asarray(max_steps, jnp.int32))

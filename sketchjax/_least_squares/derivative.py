@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from sketchjax._derivative import along, perturbed
 from sketchjax._kernels import staged
+from sketchjax._kernels.lsqr import Map
 from sketchjax._linalg import adjoint, eps, precise, unit_scale
 from sketchjax._operands import Matrix, View, finite_part
 from sketchjax._pseudoinverse.answers import traced_factor
@@ -16,7 +17,6 @@ from sketchjax._pseudoinverse.dispatch import traced_solve
 from sketchjax._pseudoinverse.factorization import applied
 from sketchjax._pseudoinverse.inverse import Filter
 from sketchjax._pseudoinverse.iteration import MAX_STEPS, by_iteration
-from sketchjax._pseudoinverse.lsqr import Map
 from sketchjax._pseudoinverse.settings import Settings
 from sketchjax._pseudoinverse.solve import Form, Options
 

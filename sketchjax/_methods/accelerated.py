@@ -1,7 +1,7 @@
 """Sketch-and-project with momentum (Gower, Hanzely, Richtárik and Stich, 2018)."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._linalg import eps, is_traced, norm, safe_divide
-from sketchjax._methods.families import Wrapper
+from sketchjax._methods.momentum import require_plain
 from sketchjax._methods.saxas import SAXAS
 from sketchjax._operands import Matrix
+from sketchjax._protocol import Wrapper, goal_of, stepping
 from sketchjax._status import Status, first_failure
 
 # A window lasts until the error should have fallen by e², and for long enough to average over.
@@ -74,11 +75,10 @@ class Accelerated(Wrapper):
 
     mu: Float[Array, ""] | None = eqx.field(default=None, converter=_optional_scalar)
     nu: Float[Array, ""] | None = eqx.field(default=None, converter=_optional_scalar)
-    _nonlinear: ClassVar[bool] = True
+    is_linear = property(lambda self: self.mu is not None)  # type: ignore[assignment]
 
     def __check_init__(self) -> None:
-        if self.method._nonlinear:
-            raise TypeError("Accelerated needs a plain projection method, such as SATAX or SAXAS.")
+        require_plain(self.method, "Accelerated")
         if (self.mu is None) != (self.nu is None):
             raise ValueError("Give both mu and nu, as rates.acceleration returns them, or neither.")
         if not is_traced(valid := self._valid()) and not valid:
@@ -89,17 +89,18 @@ class Accelerated(Wrapper):
             return jnp.array(True)
         return (self.mu > 0) & (self.mu <= 1) & (self.nu >= 1) & jnp.isfinite(self.nu)
 
-    def _state(self, X: Array, A: Matrix) -> AcceleratedState:
+    def state_from(self, X: Array, A: Matrix) -> AcceleratedState:
         zero = jnp.zeros((), jnp.finfo(X.dtype).dtype)
         if self.mu is None or self.nu is None:
             # ν is at most about the number of sketches that it takes to cover every equation.
-            nu = zero + self._pass_length(A) ** (2 if isinstance(self.method, SAXAS) else 1)
+            nu = zero + self.steps_per_pass(A) ** (2 if isinstance(self.method, SAXAS) else 1)
             rate = 1 / nu
         else:
             nu, rate = self.nu.astype(zero.dtype), jnp.sqrt(self.mu / self.nu).astype(zero.dtype)
         return AcceleratedState(X, X, Tuning(rate, nu, zero, zero, jnp.int32(0)))
 
-    def _step(self, key: PRNGKeyArray, state: AcceleratedState, A: Matrix) -> AcceleratedState:
+    @stepping
+    def step(self, key: PRNGKeyArray, state: AcceleratedState, A: Matrix) -> AcceleratedState:
         X, V, tuning = state
         beta, gamma = 1 - tuning.rate, 1 / (tuning.rate * tuning.nu)
         alpha = 1 / (1 + gamma * tuning.nu)
@@ -111,8 +112,18 @@ class Accelerated(Wrapper):
         tuning, restart = _retuned(tuning, norm(Y - X) ** 2, (4 * eps(X) * norm(X)) ** 2)
         return AcceleratedState(X, jnp.where(restart, X, V), tuning)
 
-    def _admit(self, A: Matrix) -> Int[Array, ""]:
-        return first_failure((~self._valid(), Status.invalid_input), (True, super()._admit(A)))
+    def momentum_form(self) -> tuple[Any, ...] | None:
+        if self.mu is None or self.nu is None:
+            return None
+        rate = jnp.sqrt(self.mu / self.nu)
+        alpha = rate / (1 + rate)
+        B = [[-alpha, alpha], [alpha, -alpha]]  # as (1 − β)(1 − α) = α
+        return self.method, B, [1 - alpha, alpha], [1, 1 / (rate * self.nu)]
 
-    def _flops(self, A: Matrix, step: int) -> float:
-        return self.method._flops(A, step) + 10 * math.prod(self._goal.shape(A))
+    def input_status(self, A: Matrix) -> Int[Array, ""]:
+        return first_failure(
+            (~self._valid(), Status.invalid_input), (True, super().input_status(A))
+        )
+
+    def step_flops(self, A: Matrix, step: int) -> float:
+        return self.method.step_flops(A, step) + 10 * math.prod(goal_of(self).shape(A))

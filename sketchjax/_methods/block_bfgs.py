@@ -8,11 +8,10 @@ import jax.scipy.linalg as jsl
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int, PRNGKeyArray
 
-from sketchjax._linalg import adjoint, eps, norm, range_basis, safe_divide, unit_scale
-from sketchjax._methods.base import not_hermitian
-from sketchjax._methods.families import Sketched
+from sketchjax._linalg import adjoint, norm, range_basis, safe_divide, unit_scale
 from sketchjax._operands import Matrix, dense, require_square, stored_entries
-from sketchjax._status import Status, first_failure
+from sketchjax._protocol import Sketched, definite_status, stepping, typical_draw
+from sketchjax._status import first_failure
 from sketchjax.sketches._base import Draw, combine
 
 
@@ -50,29 +49,30 @@ class BlockBFGS(Sketched):
     """
 
     factored: bool = eqx.field(static=True, default=True, kw_only=True)
-    _nonlinear: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = False
 
-    def _start(self, A: Matrix) -> Array:
+    def default_start(self, A: Matrix) -> Array:
         require_square(A, "BlockBFGS")
         M = dense(A)
         M = M * (scale := unit_scale(M))
         multiple = safe_divide(jnp.abs(jnp.trace(M)), norm(M) ** 2) * scale
         return multiple * jnp.eye(len(M), dtype=M.dtype)
 
-    def _state(self, X: Array, A: Matrix) -> BFGSState:
+    def state_from(self, X: Array, A: Matrix) -> BFGSState:
         L = jnp.linalg.cholesky(X)
         return BFGSState(
-            jnp.where(jnp.isfinite(L).all(), L, jnp.diag(jnp.diag(self._start(A)) ** 0.5)),
+            jnp.where(jnp.isfinite(L).all(), L, jnp.diag(jnp.diag(self.default_start(A)) ** 0.5)),
             jnp.array(True),
         )
 
-    def _step(self, key: PRNGKeyArray, state: BFGSState, A: Matrix) -> BFGSState:
+    @stepping
+    def step(self, key: PRNGKeyArray, state: BFGSState, A: Matrix) -> BFGSState:
         L, n = state.L, A.shape[0]
         if self.factored:
             # An adaptive sketch asks for columns of the iterate, and S = LG already gives L's.
-            G = orthonormal_draw(self._draw(key, jnp.eye(n, dtype=A.dtype), A), n, A.dtype)
+            G = orthonormal_draw(self.draw_sketch(key, jnp.eye(n, dtype=A.dtype), A), n, A.dtype)
         else:
-            S = orthonormal_draw(self._draw(key, self.value(state), A), n, A.dtype)
+            S = orthonormal_draw(self.draw_sketch(key, self.value(state), A), n, A.dtype)
             G = orthonormal_draw(jnp.linalg.solve(L, S), n, A.dtype)
         S = L @ G
         return factored_update(L, G, S, A @ S)
@@ -80,16 +80,10 @@ class BlockBFGS(Sketched):
     def value(self, state: BFGSState) -> Array:
         return jnp.matmul(state.L, adjoint(state.L), precision="highest")
 
-    def _admit(self, A: Matrix) -> Int[Array, ""]:
-        asymmetric, M = not_hermitian(A, "BlockBFGS"), dense(A)
-        pivots = jnp.abs(jnp.diag(jnp.linalg.cholesky(M))) ** 2
-        definite = jnp.all(pivots > 4 * len(M) * eps(M) * jnp.diag(M).real)
-        return first_failure(
-            asymmetric,
-            (~definite, Status.not_positive_definite),
-            (True, super()._admit(A)),
-        )
+    def input_status(self, A: Matrix) -> Int[Array, ""]:
+        own = definite_status(A, "BlockBFGS")
+        return first_failure((own != 0, own), (True, super().input_status(A)))
 
-    def _flops(self, A: Matrix, step: int) -> float:
-        n, size = A.shape[0], self._typical_draw(A).shape[-1]
+    def step_flops(self, A: Matrix, step: int) -> float:
+        n, size = A.shape[0], typical_draw(self, A).shape[-1]
         return size * (2 * stored_entries(A) + 6 * n * n + 10 * n * size)

@@ -5,9 +5,9 @@ from typing import Self
 from jaxtyping import Array, Int
 
 from sketchjax._linalg import adjoint
-from sketchjax._methods.families import Bases, SketchAndProject
-from sketchjax._methods.goals import has_full_rank
 from sketchjax._operands import Matrix
+from sketchjax._protocol import Bases, SketchAndProject
+from sketchjax._protocol.goals import has_full_rank
 from sketchjax._status import Status, first_failure
 from sketchjax.sketches._base import Draw, combine, sketched_basis
 
@@ -30,10 +30,10 @@ class FullColumnRank(SketchAndProject):
     def projectors(self, S: Draw, A: Matrix) -> Bases:
         return None, sketched_basis(A, S)[0]
 
-    def _prepare(self, A: Matrix) -> Self:
+    def prepared_for(self, A: Matrix) -> Self:
         if A.shape[0] < A.shape[1]:
             raise ValueError(f"A of shape {A.shape} cannot have full column rank. Use FullRowRank.")
-        return super()._prepare(A)
+        return super().prepared_for(A)
 
-    def _verify(self, X: Array, A: Matrix) -> Int[Array, ""]:
+    def result_status(self, X: Array, A: Matrix) -> Int[Array, ""]:
         return first_failure((~has_full_rank(X, A), Status.rank_deficient))

@@ -9,12 +9,11 @@ from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import positive_integer
 from sketchjax._linalg import adjoint, control, norm, safe_divide
-from sketchjax._methods.base import safe_start
-from sketchjax._methods.families import Wrapper
 from sketchjax._methods.newton_schulz import NewtonSchulz
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.xaats import XAATS
 from sketchjax._operands import Matrix, dense
+from sketchjax._protocol import Wrapper, safe_start, stepping
 
 
 class HybridState(NamedTuple):
@@ -55,26 +54,28 @@ class Hybrid(Wrapper):
 
     switch: int | None = eqx.field(static=True, default=None, kw_only=True)
     rescale: bool = eqx.field(static=True, default=False, kw_only=True)
-    _nonlinear: ClassVar[bool] = True
+    takes_rhs: ClassVar[None] = None
+    is_linear: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self.switch is not None:
             positive_integer(self.switch, "switch")
-        if not self.method._goal.degree:
+        if self.method.converges_to != "pseudoinverse":
             raise TypeError("Hybrid needs a method that converges to A⁺, such as SATAX or SAXAS.")
 
-    def _state(self, X: Array, A: Matrix) -> HybridState:
+    def state_from(self, X: Array, A: Matrix) -> HybridState:
         return HybridState(X, self.method.init(A, X), jnp.int32(0))
 
     def _switch(self, A: Matrix) -> int:
-        return self.switch or math.ceil(self._pass_length(A))
+        return self.switch or math.ceil(self.steps_per_pass(A))
 
     def _hand_over(self, X: Array, A: Matrix) -> Array:
         if self.rescale:
             return X * safe_divide(1, _norm_of_product(X, A))
         return X if isinstance(self.method, SATAX | XAATS) else _guarded(X, A)
 
-    def _step(self, key: PRNGKeyArray, state: HybridState, A: Matrix) -> HybridState:
+    @stepping
+    def step(self, key: PRNGKeyArray, state: HybridState, A: Matrix) -> HybridState:
         X, inner, steps = state
 
         def sketched() -> HybridState:
@@ -89,5 +90,5 @@ class Hybrid(Wrapper):
 
         return control.cond(steps < self._switch(A), sketched, newton)
 
-    def _flops(self, A: Matrix, step: int) -> float:
-        return (self.method if step < self._switch(A) else NewtonSchulz())._flops(A, step)
+    def step_flops(self, A: Matrix, step: int) -> float:
+        return (self.method if step < self._switch(A) else NewtonSchulz()).step_flops(A, step)

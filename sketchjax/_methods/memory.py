@@ -1,15 +1,14 @@
 """Sketch-and-project with memory, one block at a time."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int, PRNGKeyArray
 
 from sketchjax._linalg import adjoint, norm, range_basis
-from sketchjax._methods.base import safe_start
-from sketchjax._methods.families import Sketched
 from sketchjax._operands import Matrix, rough_size, stored_entries
+from sketchjax._protocol import Sketched, is_adaptive, stepping, typical_draw
 from sketchjax.sketches._base import times
 
 
@@ -51,24 +50,27 @@ class WithMemory(Sketched):
         sketch: The distribution of the n×τ matrix S; `Uniform(⌈√n⌉)` by default.
     """
 
-    _nonlinear: ClassVar[bool] = True
+    takes_rhs: ClassVar[Any] = "any"
+    is_linear: ClassVar[bool] = False
 
-    def _start(self, A: Matrix) -> Array:
-        return safe_start(A) if self.sketch.adaptive else jnp.zeros(A.shape[::-1], A.dtype)
+    def default_start(self, A: Matrix) -> Array:
+        return super().default_start(A) * is_adaptive(self, A)
 
-    def _state(self, X: Array, A: Matrix) -> MemoryState:
+    def state_from(self, X: Array, A: Matrix) -> MemoryState:
         Q, U = (Span(jnp.zeros((size, min(A.shape)), A.dtype), jnp.int32(0)) for size in A.shape)
         return MemoryState(X, Q, U)
 
-    def _step(self, key: PRNGKeyArray, state: MemoryState, A: Matrix) -> MemoryState:
+    @stepping
+    def step(self, key: PRNGKeyArray, state: MemoryState, A: Matrix) -> MemoryState:
         X, size = state.X, rough_size(A)
-        Q, new, _ = _extended(state.Q, times(A, self._draw(key, X, A)), size)
+        Q, new, _ = _extended(state.Q, times(A, self.draw_sketch(key, X, A)), size)
         rows = adjoint(new) @ A
         U, directions, T = _extended(state.U, adjoint(rows), size)
+        target = adjoint(new) if self.rhs is None else adjoint(new) @ self.rhs
         # X meets the earlier equations, and moving along new directions does not disturb them.
-        return MemoryState(X - directions @ (adjoint(T) @ (rows @ X - adjoint(new))), Q, U)
+        return MemoryState(X - directions @ (adjoint(T) @ (rows @ X - target)), Q, U)
 
-    def _flops(self, A: Matrix, step: int) -> float:
-        (m, n), S = A.shape, self._typical_draw(A)
+    def step_flops(self, A: Matrix, step: int) -> float:
+        (m, n), S = A.shape, typical_draw(self, A)
         known = min(step * S.shape[-1], m, n)
         return S.shape[-1] * (2 * S.ndim * stored_entries(A) + 4 * m * n + 12 * (m + n) * known)

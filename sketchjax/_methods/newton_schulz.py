@@ -19,9 +19,8 @@ from sketchjax._linalg import (
     probes,
     safe_divide,
 )
-from sketchjax._methods.base import safe_start
-from sketchjax._methods.families import Builtin
 from sketchjax._operands import Matrix, stored_entries
+from sketchjax._protocol import Method, safe_start, stepping
 
 # The l used while smaller eigenvalues remain. They grow 3.4-fold a step, where the limit is 4.
 _LOWEST = 0.1
@@ -90,7 +89,7 @@ def _stabilised_step(X: Inexact[Array, "n m"], A: Matrix) -> Inexact[Array, "n m
     return lax.switch(choice, [lambda: safe_start(A), grow, purge, lambda: X])
 
 
-class NewtonSchulz(Builtin):
+class NewtonSchulz(Method):
     """The deterministic baseline X ← 2X − XAX, in its cheaper order of products.
 
     By default it starts at A*/‖A‖_F², and each step is scaled, which nearly halves their number.
@@ -103,16 +102,17 @@ class NewtonSchulz(Builtin):
     """
 
     plain: bool = eqx.field(static=True, default=False, kw_only=True)
-    _nonlinear: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = False
 
-    def _start(self, A: Matrix) -> Array:
+    def default_start(self, A: Matrix) -> Array:
         return safe_start(A) / 2 if self.plain else safe_start(A)
 
-    def _step(self, key: PRNGKeyArray, X: Array, A: Matrix) -> Array:
+    @stepping
+    def step(self, key: PRNGKeyArray, X: Array, A: Matrix) -> Array:
         tall = A.shape[0] >= A.shape[1]
         if self.plain:
             return 2 * X - ((X @ A) @ X if tall else X @ (A @ X))
         return _stabilised_step(X, A) if tall else adjoint(_stabilised_step(adjoint(X), adjoint(A)))
 
-    def _flops(self, A: Matrix, step: int) -> float:
+    def step_flops(self, A: Matrix, step: int) -> float:
         return 2 * min(A.shape) * (stored_entries(A) + A.shape[0] * A.shape[1])

@@ -1,14 +1,13 @@
 """Sketch-and-project on XA = A, which converges to the projector AA⁺."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from sketchjax._linalg import adjoint
-from sketchjax._methods.families import Bases, SketchAndProject
-from sketchjax._methods.goals import Goal, RangeProjector
 from sketchjax._operands import Matrix
+from sketchjax._protocol import Bases, SketchAndProject
+from sketchjax.sketches import Adaptive
 from sketchjax.sketches._base import Draw, sketched_basis
 
 
@@ -23,17 +22,14 @@ class RangeProjection(SketchAndProject):
         sketch: The distribution of the n×τ matrix S; `Uniform(⌈√n⌉)` by default.
     """
 
-    _goal: ClassVar[Goal] = RangeProjector()
+    converges_to: ClassVar[Any] = "projector"
 
     def __check_init__(self) -> None:
-        if self.sketch.adaptive:
+        if isinstance(self.sketch, Adaptive):
             raise ValueError(
                 "RangeProjection cannot use an adaptive sketch: its iterate is m×m and S needs "
                 "n rows. Use Uniform or Gaussian."
             )
-
-    def _start(self, A: Matrix) -> Array:
-        return jnp.zeros(self._goal.shape(A), A.dtype)
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
         Q, _ = sketched_basis(A, S)

@@ -2,13 +2,11 @@
 
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from sketchjax._linalg import adjoint, range_basis
-from sketchjax._methods.base import safe_start
-from sketchjax._methods.families import Bases, SketchAndProject
 from sketchjax._operands import Matrix, as_matrix, rough_size
+from sketchjax._protocol import Bases, SketchAndProject, safe_start
 from sketchjax.sketches._base import Draw, sketched_basis
 
 
@@ -29,16 +27,19 @@ class SATAX(SketchAndProject):
     """The general method: X ← X − A*AS (S*A*AA*AS)⁺ S*A* (AX − I), with S of shape n×τ.
 
     It starts at A*/‖A‖_F², and converges to A⁺ from any X whose range lies in that of A*.
+    With b in place of I it starts at zero, and solves the least-squares problem.
 
     Attributes:
         sketch: The distribution of S; `Uniform(⌈√n⌉)` by default.
     """
 
-    _products: ClassVar[int] = 1
+    takes_rhs: ClassVar[Any] = "any"
+    block_power: ClassVar[float] = 2
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
         U, W = sketched_equation(S, A)
-        return X - U @ (adjoint(U) @ X - adjoint(W))
+        target = adjoint(W) if self.rhs is None else adjoint(W) @ self.rhs
+        return X - U @ (adjoint(U) @ X - target)
 
     def projectors(self, S: Draw, A: Matrix) -> Bases:
         return sketched_equation(S, A)[0], None
@@ -48,8 +49,3 @@ class SATAX(SketchAndProject):
         """The paper's `x0`, min(m, n)·A*/‖A‖_F². It overshoots when the rank is low."""
         A = as_matrix(A)
         return min(A.shape) * safe_start(A)
-
-    def _block(self, M: Array) -> Array:
-        if M.shape[0] >= M.shape[1]:
-            return adjoint(M) @ M
-        return jnp.linalg.qr(adjoint(M), mode="r") @ M  # the same column norms, and not n×n

@@ -5,9 +5,8 @@ from typing import Any
 from jaxtyping import Array, Inexact, Int
 
 from sketchjax._linalg import adjoint, precise
-from sketchjax._methods.base import not_hermitian, safe_start
-from sketchjax._methods.families import Bases, SketchAndProject
 from sketchjax._operands import Matrix, as_matrix, require_square
+from sketchjax._protocol import Bases, SketchAndProject, not_hermitian, safe_start
 from sketchjax._status import first_failure
 from sketchjax.sketches._base import Draw, combine, sketched_basis
 
@@ -43,5 +42,5 @@ class SAXAS(SketchAndProject):
         require_square(A, "SAXAS")
         return A @ safe_start(A)
 
-    def _admit(self, A: Matrix) -> Int[Array, ""]:
-        return first_failure(not_hermitian(A, "SAXAS"), (True, super()._admit(A)))
+    def input_status(self, A: Matrix) -> Int[Array, ""]:
+        return first_failure(not_hermitian(A, "SAXAS"), (True, super().input_status(A)))

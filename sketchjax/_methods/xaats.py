@@ -5,9 +5,9 @@ from typing import ClassVar
 from jaxtyping import Array
 
 from sketchjax._linalg import adjoint
-from sketchjax._methods.families import Bases, SketchAndProject
-from sketchjax._methods.satax import SATAX, sketched_equation
+from sketchjax._methods.satax import sketched_equation
 from sketchjax._operands import Matrix
+from sketchjax._protocol import Bases, SketchAndProject
 from sketchjax.sketches._base import Draw
 
 
@@ -20,8 +20,8 @@ class XAATS(SketchAndProject):
         sketch: The distribution of S; `Uniform(⌈√m⌉)` by default.
     """
 
-    _sketches_rows: ClassVar[bool] = True
-    _products: ClassVar[int] = 1
+    sketches_rows: ClassVar[bool] = True
+    block_power: ClassVar[float] = 2
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
         V, W = sketched_equation(S, adjoint(A))
@@ -29,6 +29,3 @@ class XAATS(SketchAndProject):
 
     def projectors(self, S: Draw, A: Matrix) -> Bases:
         return None, sketched_equation(S, adjoint(A))[0]
-
-    def _block(self, M: Array) -> Array:
-        return SATAX()._block(M)

@@ -5,6 +5,7 @@ compiles again for each new lambda. A `Closed` function does neither.
 """
 
 import hashlib
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -129,6 +130,22 @@ def equations(outer: list[Any]) -> Iterator[Any]:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
             yield from equations(inner.eqns)
+
+
+def reads(jaxpr: Any, marked: list[bool]) -> list[bool]:
+    """For each output of a jaxpr, whether it may depend on the marked inputs."""
+    reached = set(itertools.compress(jaxpr.invars, marked))
+
+    def marks(atoms: list[Any]) -> list[bool]:
+        return [not isinstance(atom, core.Literal) and atom in reached for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "jit":
+            found = reads(eqn.params["jaxpr"].jaxpr, marks(eqn.invars))
+            reached.update(itertools.compress(eqn.outvars, found))
+        elif any(marks(eqn.invars)):
+            reached.update(eqn.outvars)
+    return marks(jaxpr.outvars)
 
 
 def _with_numbers_as_constants(jaxpr: Any, constants: list[Any]) -> Any:

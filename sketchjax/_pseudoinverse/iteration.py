@@ -5,8 +5,8 @@ from typing import Any
 import jax
 
 from sketchjax._kernels import Kernels
+from sketchjax._kernels.lsqr import Map, Progress, lsqr
 from sketchjax._pseudoinverse.inverse import Filter
-from sketchjax._pseudoinverse.lsqr import Map, Progress, lsqr
 
 MAX_STEPS = 10_000
 

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 
 from sketchjax._kernels import Kernels
+from sketchjax._kernels.lsqr import Map, lsqr
 from sketchjax._linalg import eps
 from sketchjax._pseudoinverse.inverse import Filter
-from sketchjax._pseudoinverse.lsqr import Map, lsqr
 
 _HEIGHT = 12  # the sketch's rows for each column of A
 _COPIES = 4  # the rows of the sketch that each row of A enters

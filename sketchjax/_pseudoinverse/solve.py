@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sketchjax._kernels import Kernels
+from sketchjax._kernels.lsqr import Map
 from sketchjax._linalg import adjoint, eps
 from sketchjax._operands import Operator
 from sketchjax._pseudoinverse import forms, preconditioned, scaling
 from sketchjax._pseudoinverse.inverse import Filter, Inverse, Route
 from sketchjax._pseudoinverse.iteration import MAX_STEPS, by_iteration
-from sketchjax._pseudoinverse.lsqr import Map
 from sketchjax._pseudoinverse.routes import Routes
 from sketchjax._pseudoinverse.sketch import by_bounded_sketch
 from sketchjax._status import Status

@@ -49,6 +49,10 @@ class Form(eqx.Module):
         """The empty state for X = multiple·I, once the curvature's scale is known."""
         return state
 
+    def _stretched(self, state: Any, sizes: Float[Array, " n"], rule: Rule) -> PyTree:
+        """The state for parameters that are multiplied by `sizes`, if it outlives a refresh."""
+        return state
+
     @abc.abstractmethod
     def _refreshed(
         self,
@@ -79,6 +83,9 @@ class Dense(Form):
 
     def _rescaled(self, state: Array, multiple: Array, rule: Rule) -> Array:
         return state * (multiple if rule == "saxas" else jnp.sqrt(multiple))
+
+    def _stretched(self, state: Array, sizes: Array, rule: Rule) -> Array:
+        return sizes[:, None] * (state * sizes[None, :] if rule == "saxas" else state)
 
     def _refreshed(
         self,

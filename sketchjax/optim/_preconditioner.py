@@ -11,11 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._arguments import positive_integer
 from sketchjax._linalg import adjoint, control, precise, raw_key, unshared
-from sketchjax._methods.base import Method, as_method
 from sketchjax._methods.block_bfgs import BFGSState, BlockBFGS
 from sketchjax._methods.memory import WithMemory
 from sketchjax._operands import Matrix, as_matrix, compiler_placed, finite_part, safe_scale
 from sketchjax._operands.matrix_free import from_functions
+from sketchjax._protocol import Method, as_method
 from sketchjax._status import Status, first_failure
 from sketchjax.optim._lineax import as_operator
 
@@ -146,7 +146,7 @@ def _updated(old: Preconditioner, A: Matrix) -> Preconditioner:
     key, next_key = jax.random.split(jax.random.wrap_key_data(old._key))
     finite = safe_scale(A)[1]
     A = finite_part(A)
-    method = old._method._prepare(A)
+    method = old._method.prepared_for(A)
 
     def step(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, Array]:
         state = method.step(key, state, A)

@@ -96,7 +96,7 @@ def _step(
         return scale, start, holder._rescaled(state.inverse, safe_divide(1, start), rule)
 
     scale, strength, inverse = control.cond(
-        state.count == 0, first_look, lambda: (state.scale, state.damping, state.inverse)
+        state.count == 0, first_look, lambda: (state.scale, state.damping, holder._stretched(state.inverse, 1 / sizes, rule))
     )
     strength = strength if damping is None else jnp.asarray(damping, g.dtype)
     sketch_key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.count)
@@ -119,6 +119,7 @@ def _step(
         )
         step = length * step
         strength = jnp.clip(strength * factor, eps(g) ** 2 * scale, scale / eps(g) ** 2)
+    inverse = holder._stretched(inverse, sizes, rule)
     after = CurvatureState(state.count + 1, state.key, strength, state.status, scale, step, inverse)
     leaves = jax.tree.leaves((given, CB, after))
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()

@@ -1,21 +1,24 @@
 """How fast a method converges: the paper's bound, the true rate and Monte-Carlo estimates.
 
-Every `rho` is the factor per step on E‖Xₖ − A⁺‖_F², and `gap` is 1 − rho. These functions
-take a dense SVD of A, so they suit matrices up to a few thousand columns.
+Every `rho` is the factor per step on E‖Xₖ − A⁺‖_F², and `gap` is 1 − rho. On concrete input the
+theory runs in NumPy in double precision, and the results come back in that of A.
 """
 
 from sketchjax.rates._bound import Bound, acceleration, bound, converges, mean_iterate
 from sketchjax.rates._closed_forms import Convenient, Prediction, convenient, predict_gaussian
-from sketchjax.rates._estimate import Estimate, estimate
+from sketchjax.rates._decay import Decay, decay
+from sketchjax.rates._estimate import estimate
 from sketchjax.rates._exact import Exact, exact
 from sketchjax.rates._optimize import optimize_probabilities
-from sketchjax.rates._rate import Rate
-from sketchjax.rates._study import Study, Sweep, study, sweep
+from sketchjax.rates._rate import Estimate, Rate
+from sketchjax.rates._study import Study, study
+from sketchjax.rates._sweep import Sweep, sweep
 from sketchjax.rates._trajectories import Trajectories, trajectories
 
 __all__ = [
     "Bound",
     "Convenient",
+    "Decay",
     "Estimate",
     "Exact",
     "Prediction",
@@ -27,6 +30,7 @@ __all__ = [
     "bound",
     "convenient",
     "converges",
+    "decay",
     "estimate",
     "exact",
     "mean_iterate",

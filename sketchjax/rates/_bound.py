@@ -3,19 +3,31 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from sketchjax._arguments import step_count
-from sketchjax._derivative import frozen
-from sketchjax._linalg import adjoint, control, eps, precise, probes, unit_scale
+from sketchjax._linalg import adjoint, eps
 from sketchjax._operands import gathered
+from sketchjax._protocol import owner
 from sketchjax._status import Status
-from sketchjax.rates._eigen import eigenbasis, lowest, padded
+from sketchjax.rates._arrays import (
+    each_times,
+    held,
+    host_or_staged,
+    in_precision,
+    stepped,
+    summed,
+    xp_of,
+)
+from sketchjax.rates._eigen import eigenbasis, inverse_root, lowest, padded, rayleigh
 from sketchjax.rates._flat import Flat
-from sketchjax.rates._model import Model, loss, required_model, setting
-from sketchjax.rates._outcomes import Outcomes, gap_with_interval, outcomes_of
-from sketchjax.rates._rate import Rate, figures
+from sketchjax.rates._gap import gap_of
+from sketchjax.rates._lifted import required_model
+from sketchjax.rates._model import Model, felt, losses, seen
+from sketchjax.rates._moments import COSTLY, mean_projector
+from sketchjax.rates._outcomes import Outcomes, outcomes_of
+from sketchjax.rates._rate import Rate
 
 
 class Bound(Rate):
@@ -40,86 +52,86 @@ class Bound(Rate):
 
 
 def _mean_removed(outcomes: Outcomes, C: Array, as_loss: bool) -> Array:
-    """E[D(C)] for the two-sided D(C) = UU*·C·VV*, or E[2D(C) − D(D(C))]; no array is r²×r²."""
+    """E[D(C)] for the two-sided D(C) = U*U·C·V*V, or E[2D(C) − D(D(C))]; no array is r²×r²."""
 
     def term(pairs: Any, p: Array) -> Array:
-        U, V = pairs
-        seen = jnp.einsum("sit,ij->stj", U.conj(), C) @ V
-        if as_loss:
-            seen = 2 * seen - (adjoint(U) @ U) @ seen @ (adjoint(V) @ V)
-        return jnp.einsum("sit,sjt->ij", U @ (seen * p[:, None, None]), V.conj())
+        part = felt(pairs, seen(pairs, C)) if as_loss else seen(pairs, C)
+        return summed(pairs[0], (part * p[:, None, None]) @ pairs[1])
 
     return outcomes.total(term)
 
 
+def _side(outcomes: Outcomes, index: int) -> Outcomes:
+    return outcomes.mapped(lambda pairs: pairs[index], outcomes.entries)
+
+
 def slowest_error(outcomes: Outcomes, symmetric: bool) -> Inexact[Array, "r _"]:
     """The unit error that loses least in one step, on average. It carries no gradient."""
-    outcomes = frozen(outcomes)
-    active = outcomes.model.setting.active
-    if not outcomes.model.two_sided:
+    model, xp = outcomes.model, xp_of(outcomes.weights)
+    active = model.setting.active
+    if not model.two_sided:
+        loss = outcomes.total(lambda UV, p: summed(UV[0], felt(UV, UV[0]) * p[:, None, None]))
+        return eigenbasis(padded(loss, active))[:, :1]
 
-        def middle(U: Array) -> Array:
-            return 2 * jnp.eye(U.shape[1], dtype=U.dtype) - adjoint(U) @ U
-
-        return eigenbasis(padded(outcomes.outer(lambda pair: pair[0], middle), active))[:, :1]
-
-    left = eigenbasis(padded(outcomes.outer(lambda pair: pair[0]), active))
-    right = left
-    if outcomes.model.sides == "both":
-        right = eigenbasis(padded(outcomes.outer(lambda pair: pair[1]), active))
+    left = right = eigenbasis(padded(mean_projector(_side(outcomes, 0)), active))
+    if model.sides == "both":
+        right = eigenbasis(padded(mean_projector(_side(outcomes, 1)), active))
 
     def diagonal(pairs: Any, p: Array) -> Array:
         U, V = (
-            jnp.einsum("ij,sit->sjt", E.conj(), W)
-            for E, W in zip((left, right), pairs, strict=True)
+            (abs(each_times(W, E)) ** 2).sum(1) for W, E in zip(pairs, (left, right), strict=True)
         )
-        return ((jnp.abs(U) ** 2).sum(2).T * p[None, :]) @ (jnp.abs(V) ** 2).sum(2)
+        return (U.T * p[None, :]) @ V
 
     # In the eigenbasis of E[Z], the diagonal of E[Z⊗Z] holds its grading.
-    scales = outcomes.total(diagonal) + eps(left) ** 2
+    scales = held(outcomes.total(diagonal)) + eps(left) ** 2
 
     def precondition(C: Array) -> Array:
         C = left @ (adjoint(left) @ C @ right / scales) @ adjoint(right)
-        C = C * jnp.outer(active, active)
-        return (C + C.T) / 2 if symmetric and not jnp.iscomplexobj(C) else C
+        C = C * xp.outer(active, active)
+        return (C + C.T) / 2 if symmetric and not xp.iscomplexobj(C) else C
 
-    start = precondition(probes(0, scales.shape, left.dtype))
-    start = start * unit_scale(start)
-    return lowest(lambda C: _mean_removed(outcomes, C, as_loss=True), precondition, start)
+    start = precondition(np.random.default_rng(0).standard_normal(scales.shape).astype(left.dtype))
+    rough = not outcomes.enumerated and 4 * outcomes.count * outcomes.entries * len(left) > COSTLY
+    return lowest(lambda C: held(_mean_removed(outcomes, C, True)), precondition, start, rough)
 
 
-@eqx.filter_jit
-@precise
-def _bound(outcomes: Outcomes, key: PRNGKeyArray | None) -> Bound:
-    model, outcomes = outcomes.model, outcomes.stored()
+def bound_from(outcomes: Outcomes, key: PRNGKeyArray | None) -> Bound:
+    model, xp = outcomes.model, xp_of(outcomes.weights)
     status, active = model.setting.status, model.setting.active
 
-    def rate(symmetric: bool) -> tuple[Any, Any, Any, Any]:
+    def rate(symmetric: bool) -> tuple[Any, ...]:
         C = slowest_error(outcomes, symmetric)
-        return figures(status, *gap_with_interval(outcomes, key, lambda pair: loss(pair, C)))
+        return gap_of(outcomes, key, lambda pairs: losses(pairs, C))
 
-    Z = outcomes.outer(lambda pair: pair[0])
-    E = eigenbasis(padded(Z, active))
+    Z = mean_projector(_side(outcomes, 0))
+    whole = padded(Z, active)
     # The inverse resolves the low eigenvalues, and the plain decomposition the high ones.
-    low = jnp.sort(jnp.einsum("ij,ij->j", E.conj(), padded(Z, active) @ E).real)
-    high = jnp.linalg.eigvalsh(padded(Z, active))
-    spectrum = jnp.where(
-        active, jnp.maximum(jnp.where(high > eps(Z) ** 0.5, high, low), 0), jnp.nan
+    low, high = (
+        xp.sort(rayleigh(whole, eigenbasis(whole))),
+        xp.linalg.eigvalsh(xp.nan_to_num(whole)),
     )
-    spectrum, Z = (jnp.where(status == Status.success, M, jnp.nan) for M in (spectrum, Z))
+    spectrum = xp.where(active, xp.maximum(xp.where(high > eps(Z) ** 0.5, high, low), 0), xp.nan)
+    spectrum, Z = (xp.where(status == Status.success, M, xp.nan) for M in (spectrum, Z))
     sharper = Rate(*rate(True)) if model.sides == "symmetric" else None
     return Bound(
         *rate(False), model.ambient(Z), spectrum, sharper, outcomes.enumerated, outcomes.count
     )
 
 
-def bound_of(model: Model, key: PRNGKeyArray | None, samples: int | None) -> Bound:
-    return _bound(outcomes_of(model, key, samples), key)
+@host_or_staged
+def _bound(model: Model, key: PRNGKeyArray | None, samples: int | None) -> Bound:
+    return bound_from(outcomes_of(model, key, samples), key)
 
 
 @gathered
 def bound(
-    A: Any, method: Any, *, key: PRNGKeyArray | None = None, samples: int | None = None
+    A: Any,
+    method: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    samples: int | None = None,
+    b: Any = None,
 ) -> Bound:
     """The paper's rate: ρ = 1 − λmin(E[Z]) on the range of A*, or with E[Z⊗Z] for SAXAS.
 
@@ -131,13 +143,15 @@ def bound(
         method: A method whose sketches do not depend on X.
         key: Seeds the sample, if one is needed.
         samples: Enumerate the sketch's outcomes if there are at most this many, and otherwise
-            draw this many. By default up to 50,000 are enumerated, and 8192 are drawn.
+            draw this many. By default 50,000 to 200,000 are enumerated and 1024 to 8192 drawn,
+            as the problem's size allows.
+        b: As in `run`. The rate does not depend on it.
 
     Examples:
         >>> print(sj.rates.bound(jnp.eye(4), sj.SATAX(sj.sketches.Uniform(1))))
         Bound(rho=0.75, gap=0.25)
     """
-    return bound_of(required_model(A, method), key, samples)
+    return _bound(required_model(A, method, None, b), key, samples)
 
 
 @gathered
@@ -148,12 +162,13 @@ def converges(
     symmetric: bool = False,
     key: PRNGKeyArray | None = None,
     samples: int | None = None,
+    b: Any = None,
 ) -> Bool[Array, ""]:
     """Whether ρ < 1: for SAXAS, whether S*ARAS = 0 for every outcome S forces ARA = 0.
 
     The answer depends only on A's ranges, so it is found for a matrix with the same ranges and
-    κ = 1, where no gap is too small to see. Where `bound` would sample, True is a proof, and
-    False only says that the sample missed a direction.
+    κ = 1, where no gap is too small to see. For a sketch of your own that has to be sampled,
+    the answer can be in doubt, and a warning then says so.
 
     Args:
         A: An m×n matrix.
@@ -161,28 +176,35 @@ def converges(
         symmetric: Ask only about symmetric starts.
         key: As in `bound`.
         samples: As in `bound`.
+        b: As in `run`.
     """
-    s = setting(A, method)
-    isometry = jnp.matmul(s.columns, adjoint(s.rows), precision="highest")
-    found = bound(isometry, s.problem.method, key=key, samples=samples)
+    model = required_model(A, method, None, b)
+    s, method = model.setting, model.method
+    sketch = getattr(method, "sketch", None)
+    mixes = model.source == "block" and owner(sketch, "sample").__module__.startswith("sketchjax.")
+    # The built-in sketches reach every column, and every pair of columns if τ > 1.
+    if mixes and model.listing(samples or 50_000) is None and model.width > model.two_sided:
+        return in_precision(s.status == Status.success, s.dtype)
+    isometry = in_precision(s.columns @ adjoint(s.rows), s.dtype)
+    b = None if b is None else isometry[:, :1]
+    if method.takes_rhs and method.rhs is not None:
+        method = method.with_rhs(None)
+    found = bound(isometry, method, key=key, samples=samples, b=b)
     gap = (symmetric and found.symmetric or found).gap
     return (s.status == Status.success) & (gap > eps(gap))
 
 
-@eqx.filter_jit
-@precise
-def _mean_iterate(outcomes: Outcomes, steps: int) -> Array:
-    model, s = outcomes.model, outcomes.model.setting
-    R = s.first_error()
-    start = model.reduce(R)
+@host_or_staged
+def _mean_iterate(model: Model, key: PRNGKeyArray | None, samples: int | None, steps: int) -> Array:
+    s, outcomes, start = model.setting, outcomes_of(model, key, samples), model.first_error()
+    xp = xp_of(start)
     if model.two_sided:
-        outcomes = outcomes.stored()
-        end = control.fori_loop(0, steps, lambda _, C: C - _mean_removed(outcomes, C, False), start)
+        end = stepped(lambda C: (C - _mean_removed(outcomes, C, False), 0.0), start, steps)[0]
     else:
-        Z = outcomes.outer(lambda pair: pair[0])
-        end = jnp.linalg.matrix_power(jnp.eye(len(Z), dtype=Z.dtype) - Z, steps) @ start
-    X = (s.limit + R + model.expand(end - start)) * s.problem.unscale
-    return jnp.where(s.status == Status.success, X, jnp.nan)
+        Z = mean_projector(_side(outcomes, 0))
+        end = xp.linalg.matrix_power(xp.eye(len(Z), dtype=Z.dtype) - Z, steps) @ start
+    X = (s.start + model.expand(end - start)) * xp.asarray(s.problem.unscale)
+    return xp.where(s.status == Status.success, X, xp.nan).reshape(s.problem.shape)
 
 
 @gathered
@@ -194,36 +216,45 @@ def mean_iterate(
     x0: Any = None,
     key: PRNGKeyArray | None = None,
     samples: int | None = None,
+    b: Any = None,
 ) -> Inexact[Array, "n m"]:
     """E[Xₖ] after k = `steps` steps; for SATAX, A⁺ + (I − E[Z])ᵏ(X₀ − A⁺).
 
-    `key` and `samples` are those of `bound`, and `x0` is that of `run`.
+    `key` and `samples` are those of `bound`, and `x0` and `b` those of `run`.
     """
-    outcomes = outcomes_of(required_model(A, method, x0), key, samples)
-    return _mean_iterate(outcomes, step_count(steps, "steps"))
+    return _mean_iterate(required_model(A, method, x0, b), key, samples, step_count(steps, "steps"))
 
 
-@eqx.filter_jit
-@precise
-def _acceleration(outcomes: Outcomes) -> tuple[Array, Array]:
-    flat, outcomes = Flat(outcomes.model).checked(), outcomes.stored()
-    Z = padded(outcomes.outer(flat.basis), flat.active)
-    slowest = eigenbasis(Z)[:, 0]
-    root = jnp.linalg.inv(jnp.linalg.cholesky(Z))
-    second = outcomes.outer(lambda pair: root @ flat.basis(pair), lambda W: adjoint(W) @ W)
-    mu, nu = jnp.vdot(slowest, Z @ slowest).real, jnp.linalg.eigvalsh(jnp.nan_to_num(second))[-1]
-    usable = (outcomes.model.setting.status == Status.success) & jnp.isfinite(root).all()
-    mu, nu = jnp.minimum(mu, 1), jnp.maximum(nu, 1)
-    return jnp.where(usable, mu, jnp.nan), jnp.where(usable, nu, jnp.nan)
+@host_or_staged
+def _acceleration(model: Model, key: PRNGKeyArray | None, samples: int | None) -> tuple[Any, Any]:
+    flat, xp = Flat(model).checked(), xp_of(model.setting.sigma)
+    bases = outcomes_of(model, key, samples).mapped(flat.basis, 0)
+    Z = padded(mean_projector(bases), flat.active)
+    root = inverse_root(Z)
+
+    def term(W: Array, p: Array) -> Array:
+        W = each_times(W, adjoint(root))
+        return summed(W, (W @ adjoint(W) * p[:, None, None]) @ W)
+
+    mu = xp.minimum(rayleigh(Z, eigenbasis(Z)[:, :1])[0], 1)
+    nu = xp.maximum(xp.linalg.eigvalsh(xp.nan_to_num(bases.total(term)))[-1], 1)
+    usable = (model.setting.status == Status.success) & xp.isfinite(root).all()
+    usable &= mu > model.eps**1.5
+    return xp.where(usable, mu, xp.nan), xp.where(usable, nu, xp.nan)
 
 
 @gathered
 def acceleration(
-    A: Any, method: Any, *, key: PRNGKeyArray | None = None, samples: int | None = None
+    A: Any,
+    method: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    samples: int | None = None,
+    b: Any = None,
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """(μ, ν) for `Accelerated`, whose rate is then 1 − √(μ/ν).
 
     μ is the gap of the bound, and ν the largest eigenvalue of E[Z E[Z]⁺ Z] relative to E[Z].
     Both are NaN if the method does not converge. `key` and `samples` are those of `bound`.
     """
-    return _acceleration(outcomes_of(required_model(A, method), key, samples))
+    return _acceleration(required_model(A, method, None, b), key, samples)

@@ -8,19 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from sketchjax._linalg import adjoint, control, norm, safe_divide, unit_scale
-from sketchjax._methods.families import SketchAndProject
-from sketchjax._methods.full_column_rank import FullColumnRank
-from sketchjax._methods.full_row_rank import FullRowRank
-from sketchjax._methods.range_projection import RangeProjection
-from sketchjax._methods.satax import SATAX
-from sketchjax._methods.xaats import XAATS
+from sketchjax._linalg import control, norm, safe_divide
+from sketchjax._methods.saxas import SAXAS
 from sketchjax._operands import dense, gathered
-from sketchjax.rates._model import Setting, setting
+from sketchjax._protocol import SketchAndProject, sketched_side, typical_draw
+from sketchjax.rates._arrays import in_precision
 from sketchjax.rates._rate import Rate, figures
+from sketchjax.rates._recognise import is_built_in
+from sketchjax.rates._setting import Setting, setting
 from sketchjax.sketches import Finite, Gaussian, Sketch, Uniform, Weighted
-
-_ONE_SIDED = SATAX, XAATS, RangeProjection, FullRowRank, FullColumnRank
+from sketchjax.sketches._base import block
 
 
 class Convenient(Rate):
@@ -47,14 +44,14 @@ class Prediction(Rate):
     __repr__ = Rate.__repr__
 
 
-def _block(A: Any, method: Any, sketches: tuple[type, ...]) -> tuple[Setting, Array]:
-    """The problem, and the G of unit scale for which Z projects on the range of GS."""
-    if not isinstance(method, _ONE_SIDED) or not isinstance(method.sketch, sketches):
-        names = (" or ".join(kind.__name__ for kind in kinds) for kinds in (_ONE_SIDED, sketches))
-        raise TypeError("This formula is for {} with a {} sketch. Use rates.bound.".format(*names))
+def _setting(A: Any, method: Any, sketches: tuple[type, ...]) -> Setting:
+    if not is_built_in(method) or isinstance(method, SAXAS) or type(method.sketch) not in sketches:
+        raise TypeError(
+            "This formula is for a built-in one-sided method, such as SATAX or Kaczmarz, with a "
+            f"{' or '.join(kind.__name__ for kind in sketches)} sketch. Use rates.bound."
+        )
     s = setting(A, method)
-    M = dense(adjoint(s.problem.A) if method._sketches_rows else s.problem.A)
-    return s, method._block(M * unit_scale(M))
+    return in_precision(s, s.dtype)
 
 
 @gathered
@@ -69,7 +66,8 @@ def convenient(A: Any, method: SketchAndProject) -> Convenient:
         >>> print(sj.rates.convenient(A, sj.SATAX(sj.sketches.Uniform(1))))
         Convenient(rho=0.941176, gap=0.05882)
     """
-    s, G = _block(A, method, (Uniform, Weighted, Finite))
+    s = _setting(A, method, (Uniform, Weighted, Finite))
+    G = block(sketched_side(method, s.problem.A), method.block_power)
     sketch: Any = method.sketch
     if isinstance(sketch, Finite):
         blocks = G[None] @ sketch.matrices
@@ -111,10 +109,8 @@ def predict_gaussian(A: Any, method: SketchAndProject) -> Prediction:
     For SATAX wᵢ = σᵢ⁴. The formula follows Dereziński and Rebrova (arXiv:2208.09585). It is
     close when τ is large and the spectrum is not steep; nothing is sampled.
     """
-    s, _ = _block(A, method, (Gaussian,))
+    s = _setting(A, method, (Gaussian,))
     sigma = jnp.linalg.svdvals(dense(s.problem.A))[: len(s.active)]
-    logs = (
-        2 * (1 + method._products) * jnp.log(jnp.where(s.active, safe_divide(sigma, sigma[0]), 1))
-    )
-    spectrum = _predicted(logs, s.active, method._typical_draw(s.problem.A).shape[-1])
+    logs = 2 * method.block_power * jnp.log(jnp.where(s.active, safe_divide(sigma, sigma[0]), 1))
+    spectrum = _predicted(logs, s.active, typical_draw(method, s.problem.A).shape[-1])
     return Prediction(*figures(s.status, jnp.where(s.active[0], spectrum[0], 1)), spectrum)

@@ -1,20 +1,27 @@
 """Lowest eigenvectors, accurate even where the eigenvalue is far under eps."""
 
 from collections.abc import Callable
+from typing import Any
 
-import jax.numpy as jnp
-import jax.scipy.linalg as jsl
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from sketchjax._linalg import adjoint, control, eps, norm, orthonormalize, safe_divide
-
-_MAX_ITERATIONS = 1000
+from sketchjax._linalg import adjoint, eps
+from sketchjax.rates._arrays import held, quotient, repeat_while, squared, unit, xp_of
 
 
 def padded(M: Inexact[Array, "d d"], active: Bool[Array, " d"]) -> Inexact[Array, "d d"]:
     """M with eigenvalues of 2, above all others, in the coordinates past the rank."""
-    return M + jnp.diag(2 * ~active).astype(M.dtype)
+    return M + xp_of(M).diag(2 * ~active).astype(M.dtype)
+
+
+def inverse_root(M: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
+    """The inverse of M's Cholesky factor; NaN if M is not positive definite."""
+    linalg = xp_of(M).linalg
+    try:
+        return linalg.inv(linalg.cholesky(M))
+    except np.linalg.LinAlgError:
+        return M * np.nan
 
 
 def eigenbasis(M: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
@@ -23,49 +30,57 @@ def eigenbasis(M: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
     In the coordinates of A's singular vectors E[Z] is graded, and its inverse resolves the low
     end of the spectrum to high relative accuracy.
     """
-    M = lax.stop_gradient(M)
-    scale = lax.rsqrt(jnp.maximum(jnp.diag(M).real, eps(M) ** 2))
-    identity = jnp.eye(len(M), dtype=M.dtype)
-    L = jnp.linalg.cholesky(scale[:, None] * M * scale[None, :] + 4 * len(M) * eps(M) * identity)
-    root = jsl.solve_triangular(L, identity, lower=True) * scale[None, :]
-    definite = jnp.isfinite(root).all()
-    inverse = jnp.where(definite, adjoint(root) @ root, -jnp.nan_to_num(M))
-    return jnp.linalg.eigh(inverse)[1][:, ::-1]
+    xp, M = xp_of(M), held(M)
+    scale = xp.maximum(xp.diag(M).real, eps(M) ** 2) ** -0.5
+    shift = 4 * len(M) * eps(M) * xp.eye(len(M), dtype=M.dtype)
+    root = inverse_root(scale[:, None] * M * scale[None, :] + shift) * scale[None, :]
+    inverse = xp.where(xp.isfinite(root).all(), adjoint(root) @ root, -xp.nan_to_num(M))
+    return xp.linalg.eigh(inverse)[1][:, ::-1]
+
+
+def rayleigh(M: Inexact[Array, "d d"], E: Inexact[Array, "d k"]) -> Array:
+    """The diagonal of E*ME."""
+    return (E.conj() * (M @ E)).real.sum(0)
 
 
 def lowest(
-    apply: Callable[[Array], Array], precondition: Callable[[Array], Array], start: Array
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    start: Array,
+    rough: bool,
 ) -> Array:
-    """A unit eigenvector for the least eigenvalue of a Hermitian map, by LOBPCG.
+    """A unit eigenvector for the least eigenvalue of a Hermitian map on matrices, by LOBPCG.
 
     The search stays inside the span of `start` and the preconditioner's range. JAX's own LOBPCG
-    takes neither a preconditioner nor complex numbers.
+    takes neither a preconditioner nor complex numbers, and SciPy's loses tiny eigenvalues.
     """
+    xp = xp_of(start)
+    tolerance, limit = (1e-4, 40) if rough else (max(10 * eps(start), 1e-13), 1000)
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, image, direction, _, count = carry
-        value = jnp.vdot(x, image).real
-        residual = image - value * x
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        basis, images, _, count = carry  # the vector, and the direction in which it last moved
+        value = xp.vdot(basis[0], images[0]).real
+        residual = images[0] - value * basis[0]
         change = precondition(residual.reshape(start.shape)).ravel()
-        extra = jnp.stack([change, direction], axis=1)
-        extra = extra * safe_divide(1, norm(extra, axis=0))[None, :]
-        extra = orthonormalize(extra, 0.0, eps(x) ** 0.5, lambda Y: _split(x, Y))[0]
-        images = lax.map(lambda v: apply(v.reshape(start.shape)).ravel(), extra.T).T
-        basis, images = jnp.column_stack([x, extra]), jnp.column_stack([image, images])
-        small = padded(adjoint(basis) @ images, norm(basis, axis=0) > 0.5)
-        weights = eigenbasis((small + adjoint(small)) / 2)[:, 0]
-        x, image = basis @ weights, images @ weights
         # residual*·change is about the excess of the value over the eigenvalue, or a part of it.
-        settled = jnp.vdot(residual, change).real <= 10 * eps(x) * jnp.abs(value) + eps(x) ** 2
-        return x, image, extra @ weights[1:], settled, count + 1
+        settled = xp.vdot(residual, change).real <= tolerance * abs(value) + eps(start) ** 2
+        for _ in range(2):
+            change = unit(change[None])[0]
+            change = change - (basis.conj() @ change) @ basis
+        change = unit(change[None] * (squared(change[None]) > 0.25))
+        basis = xp.concatenate([basis, change])
+        images = xp.concatenate([images, apply(change.reshape(start.shape)).reshape(1, -1)])
+        small = padded(basis.conj() @ images.T, squared(basis[:, None]) > 0.25)
+        y = eigenbasis((small + adjoint(small)) / 2)[:, 0]
+        moved = squared(y[None, 1:]) ** 0.5
+        turn = xp.stack([y, xp.append(-moved, quotient(y[0].conj() * y[1:], moved))])
+        return turn @ basis, turn @ images, settled, count + 1
 
-    x = start.ravel() * safe_divide(1, norm(start))
-    image = apply(x.reshape(start.shape)).ravel()
-    first: tuple[Array, ...] = x, image, jnp.zeros_like(x), jnp.array(False), jnp.int32(0)
-    end = control.while_loop(lambda carry: ~carry[3] & (carry[4] < _MAX_ITERATIONS), iterate, first)
-    return end[0].reshape(start.shape)
-
-
-def _split(x: Array, Y: Array) -> tuple[Array, Array]:
-    along = x.conj()[None, :] @ Y
-    return Y - x[:, None] * along, along
+    x = unit(start * quotient(1, abs(start).max()))
+    first = (xp.stack([v.ravel(), 0 * v.ravel()]) for v in (x, apply(x)))
+    end = repeat_while(
+        lambda carry: ~carry[2] & (carry[3] < limit),
+        iterate,
+        (*first, xp.array(False), xp.int32(0)),
+    )
+    return end[0][0].reshape(start.shape)

@@ -6,11 +6,10 @@ upper triangle, which halves d and leaves out the antisymmetric modes that never
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from sketchjax.rates._model import Model, Pair
+from sketchjax.rates._model import Model, Pairs
 
 MAX_DIMENSION = 2048
 
@@ -26,16 +25,26 @@ class Flat(NamedTuple):
 
     @property
     def _packed(self) -> bool:
-        real = not jnp.iscomplexobj(self.model.setting.limit)
+        real = np.dtype(self.model.dtype).kind == "f"
         return self.model.sides == "symmetric" and self.symmetric_errors and real
+
+    def _size(self, k: int) -> int:
+        return k * (k + 1) // 2 if self._packed else k * k if self.model.two_sided else k
 
     @property
     def dimension(self) -> int:
-        r = len(self.model.setting.active)
-        return r * (r + 1) // 2 if self._packed else r * r if self.model.two_sided else r
+        return self._size(self.model.rank)
+
+    @property
+    def width(self) -> int:
+        return self._size(self.model.width)
+
+    @property
+    def fits(self) -> bool:
+        return not self.model.two_sided or self.dimension <= MAX_DIMENSION
 
     def checked(self) -> "Flat":
-        if self.model.two_sided and self.dimension > MAX_DIMENSION:
+        if not self.fits:
             raise ValueError(
                 f"This needs matrices of order {self.dimension}, the square of the rank or half "
                 f"of it, and the limit is {MAX_DIMENSION}. Use rates.bound or rates.estimate."
@@ -47,21 +56,34 @@ class Flat(NamedTuple):
         active = self.model.setting.active
         if not self.model.two_sided:
             return active
-        return self.error(jnp.outer(active, active).astype(jnp.float32))[:, 0] > 0
+        return self.error((active[:, None] & active[None, :]).astype("float32"))[:, 0] > 0
 
-    def error(self, C: Inexact[Array, "r _"]) -> Inexact[Array, "d _"]:
+    def error(self, C: Inexact[Array, "... r _"]) -> Inexact[Array, "... d _"]:
         if not self._packed:
-            return C.reshape(-1, 1) if self.model.two_sided else C
-        i, j, weights = _triangle(len(C), C.dtype)
-        return (2**0.5 * weights * C[i, j])[:, None]
+            return C.reshape(*C.shape[:-2], -1, 1) if self.model.two_sided else C
+        i, j, weights = _triangle(C.shape[-1], C.dtype)
+        entries = C.reshape(-1, *C.shape[-2:])[:, i, j] * (2**0.5 * weights[None, :])
+        return entries.reshape(*C.shape[:-2], -1, 1)
 
-    def basis(self, pair: Pair) -> Inexact[Array, "d q"]:
-        """W such that a step takes WW*·error off the error."""
-        U, V = pair
+    def matrices(self, vectors: Inexact[Array, "count d"]) -> Inexact[Array, "count r _"]:
+        """The errors whose flat forms these are."""
+        r = self.model.rank
+        if not self._packed:
+            return vectors.reshape(len(vectors), r, -1)
+        i, j, weights = _triangle(r, vectors.dtype)
+        place = np.zeros((r, r), int)
+        place[i, j] = place[j, i] = np.arange(len(i))
+        return (vectors / (2**0.5 * weights[None, :]))[:, place]
+
+    def basis(self, pairs: Pairs) -> Inexact[Array, "count q d"]:
+        """W such that a step takes W*W·error off the error."""
+        U, V = pairs
         if V is None:
             return U
         if not self._packed:
-            return jnp.kron(U, V.conj())
-        (i, j, rows), (a, b, columns) = (_triangle(size, U.dtype) for size in U.shape)
-        W = U[i][:, a] * U[j][:, b] + U[i][:, b] * U[j][:, a]
-        return W * rows[:, None] * columns[None, :]
+            W = U[:, :, None, :, None] * V.conj()[:, None, :, None, :]
+            return W.reshape(len(U), U.shape[1] * V.shape[1], -1)
+        (a, b, rows), (i, j, columns) = (_triangle(size, U.dtype) for size in U.shape[1:])
+        first, second = U.take(i, axis=2) * columns[None, None, :], U.take(j, axis=2)
+        W = first.take(a, 1) * second.take(b, 1) + first.take(b, 1) * second.take(a, 1)
+        return W * rows[None, :, None]

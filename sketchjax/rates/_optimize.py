@@ -1,5 +1,6 @@
 """Sampling probabilities that maximise the gap."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -10,25 +11,31 @@ from jaxtyping import Array
 
 from sketchjax._arguments import positive_integer
 from sketchjax._linalg import control, precise
-from sketchjax._methods.families import SketchAndProject
 from sketchjax._operands import gathered
+from sketchjax._protocol import SketchAndProject
+from sketchjax.rates._arrays import in_precision
 from sketchjax.rates._bound import slowest_error
-from sketchjax.rates._model import loss, required_model
-from sketchjax.rates._outcomes import Outcomes, enumerated
+from sketchjax.rates._lifted import required_model
+from sketchjax.rates._model import Model, losses
+from sketchjax.rates._outcomes import enumerated, listed
 from sketchjax.sketches import Finite
+
+_LIMIT = 50_000
 
 
 @eqx.filter_jit
 @precise
-def _ascend(outcomes: Outcomes, optimizer: optax.GradientTransformation, steps: int) -> Array:
+def _ascend(model: Model, optimizer: optax.GradientTransformation, steps: int) -> Array:
+    outcomes: Any = enumerated(model, _LIMIT)
     outcomes = outcomes.stored()
     shape, count = outcomes.weights.shape, outcomes.count
 
     def cost(logits: Array) -> Array:
         p = jnp.pad(jax.nn.softmax(logits), (0, outcomes.weights.size - count)).reshape(shape)
-        weighted = eqx.tree_at(lambda o: o.weights, outcomes, p)
-        C = slowest_error(weighted, weighted.model.sides == "symmetric")
-        return -jnp.log(weighted.mean(lambda pair: loss(pair, C)))
+        fixed = dataclasses.replace(outcomes, weights=jax.lax.stop_gradient(p))
+        C = slowest_error(fixed, model.sides == "symmetric")
+        weighted = dataclasses.replace(outcomes, weights=p)
+        return -jnp.log(weighted.total(lambda pairs, p: losses(pairs, C) @ p))
 
     def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         logits, state, best, least = carry
@@ -65,14 +72,14 @@ def optimize_probabilities(
         optimizer: Acts on the logits; by default Adam with a cosine schedule.
     """
     model, steps = required_model(A, method), positive_integer(steps, "steps")
-    outcomes = enumerated(model)
-    if outcomes is None:
+    found = listed(model, _LIMIT)
+    if found is None:
         raise ValueError(
             "The sketch's outcomes cannot be listed. Use a smaller Uniform, or Finite(matrices)."
         )
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.2, steps))
-    draws = outcomes.items.reshape(-1, *outcomes.items.shape[2:])[: outcomes.count]
+    draws = found[0]
     if draws.ndim == 2:
-        size, dtype = method._dimension(model.setting.problem.A), outcomes.weights.dtype
-        draws = jax.nn.one_hot(draws, size, dtype=dtype, axis=1)
-    return Finite(draws, _ascend(outcomes, optimizer, steps))
+        size = model.setting.problem.A.shape[not method.sketches_rows]
+        draws = jax.nn.one_hot(draws, size, dtype=jnp.finfo(model.dtype).dtype, axis=1)
+    return Finite(draws, _ascend(in_precision(model, model.dtype), optimizer, steps))

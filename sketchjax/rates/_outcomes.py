@@ -1,159 +1,137 @@
 """Expectations over the sketch: exact where it can be enumerated, otherwise sampled."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import control, eps, precise
-from sketchjax.rates._model import Model, Pair
+from sketchjax._linalg import control, precise
+from sketchjax.rates._arrays import fetched, in_precision, xp_of
+from sketchjax.rates._model import Model
 
-SAMPLES = 8192
-_ENUMERATED = 50_000
 _CHUNK_ENTRIES = 2**21
 _STORED_ENTRIES = 2**26
 
 
-def _width(model: Model) -> int:
-    return jax.eval_shape(model.sample, jax.random.key(0))[0].shape[1]
-
-
-class Outcomes(eqx.Module):
-    """Weighted outcomes in equal chunks. An item is whatever `pair` turns into (U, V)."""
+@dataclasses.dataclass
+class Outcomes:
+    """Weighted outcomes in equal chunks. `make` turns a chunk of items into stacked values."""
 
     model: Model
     items: Any
     weights: Float[Array, "chunks size"]
-    pair: Callable[[Model, Any], Pair] = eqx.field(static=True)
-    enumerated: bool = eqx.field(static=True)
-    count: int = eqx.field(static=True)
+    make: Callable[[Any], Any]
+    entries: int  # of one value
+    enumerated: bool
+    count: int
 
-    def pairs(self, items: Any) -> Pair:
-        return jax.vmap(lambda item: self.pair(self.model, item))(items)
+    def total(self, function: Callable[[Any, Array], Array]) -> Array:
+        """The sum over the chunks of function(stacked values, their probabilities)."""
 
-    def total(self, function: Callable[[Pair, Array], Array]) -> Array:
-        """The sum over the chunks of function(stacked pairs, their probabilities)."""
+        def term(i: Any) -> Array:
+            return function(self.make(jax.tree.map(lambda x: x[i], self.items)), self.weights[i])
 
-        def term(chunk: tuple[Any, Array]) -> Array:
-            return function(self.pairs(chunk[0]), chunk[1])
+        if xp_of(self.weights) is np:
+            return sum(map(term, range(1, len(self.weights))), term(0))
+        zero = jnp.zeros_like(jax.eval_shape(lambda: term(0)))
+        chunks = jnp.arange(len(self.weights))
+        return control.scan(lambda total, i: (total + term(i), None), zero, chunks)[0]
 
-        chunks = self.items, self.weights
-        zero = jnp.zeros_like(jax.eval_shape(term, jax.tree.map(lambda x: x[0], chunks)))
-        return control.scan(lambda total, chunk: (total + term(chunk), None), zero, chunks)[0]
-
-    def mean(self, function: Callable[[Pair], Array]) -> Array:
-        """E[function(pair)], for a function with a small result."""
-        return self.total(lambda pairs, p: jnp.tensordot(p, jax.vmap(function)(pairs), 1))
-
-    def outer(
-        self, basis: Callable[[Pair], Any], middle: Callable[[Array], Array] | None = None
-    ) -> Inexact[Array, "d d"]:
-        """E[W·middle(W)·W*] for W = basis(pair), as one product for each chunk."""
-
-        def term(pairs: Pair, p: Array) -> Array:
-            W = jax.vmap(basis)(pairs)
-            left = W if middle is None else W @ jax.vmap(middle)(W)
-            return jnp.einsum("sit,sjt->ij", left * p[:, None, None], W.conj())
-
-        return self.total(term)
-
-    def fits(self) -> bool:
-        return self.count * len(self.model.setting.active) * _width(self.model) <= _STORED_ENTRIES
+    def mapped(self, function: Callable[[Any], Any], entries: int) -> "Outcomes":
+        return dataclasses.replace(
+            self, make=lambda items: function(self.make(items)), entries=entries
+        )
 
     def stored(self) -> "Outcomes":
-        """The same, with the pairs computed once if they fit in memory."""
-        if self.pair is _itself or not self.fits():
+        """The same, with the values computed once if they fit in memory."""
+        if self.count * self.entries > _STORED_ENTRIES:
             return self
-        items = lax.map(self.pairs, self.items)
-        return Outcomes(self.model, items, self.weights, _itself, self.enumerated, self.count)
+        if xp_of(self.weights) is jnp:
+            items = lax.map(self.make, self.items)
+        else:
+            chunks = range(len(self.weights))
+            made = (self.make(jax.tree.map(lambda x, i=i: x[i], self.items)) for i in chunks)
+            items = jax.tree.map(lambda *parts: np.stack(parts), *made)
+        return dataclasses.replace(self, items=items, make=lambda values: values)
 
-
-def _itself(model: Model, pair: Pair) -> Pair:
-    return pair
-
-
-def _chunked(model: Model, items: Array, weights: Array, enumerated: bool) -> Outcomes:
-    count, r, width = len(weights), len(model.setting.active), _width(model)
-    each = (sum(model.setting.limit.shape) + model.two_sided * r * r) * width
-    chunks = -(-count // max(_CHUNK_ENTRIES // each, 1))
-    index = jnp.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
-    real = model.setting.problem.unscale.dtype
-    weights = jnp.where(index < count, (weights / weights.sum())[index % count], 0).astype(real)
-    pair = Model.pair_for if enumerated else Model.sample
-    return Outcomes(model, items[index % count], weights, pair, enumerated, count)
-
-
-def sampled(model: Model, key: PRNGKeyArray, count: int) -> Outcomes:
-    return _chunked(model, jax.random.split(key, count), jnp.ones(count), enumerated=False)
-
-
-def enumerated(model: Model, limit: int = _ENUMERATED) -> Outcomes | None:
-    support = model.support(limit)
-    return None if support is None else _chunked(model, *support, enumerated=True)
-
-
-def outcomes_of(model: Model, key: PRNGKeyArray | None, samples: int | None) -> Outcomes:
-    """All outcomes if there are at most `samples` (by default 50,000), otherwise a sample."""
-    samples = samples if samples is None else positive_integer(samples, "samples")
-    every = enumerated(model, samples or _ENUMERATED)
-    return every or sampled(model, _keys(key)[0], samples or SAMPLES)
-
-
-class Table(eqx.Module):
-    """Every outcome's (U, V). Looking one up costs far less than orthonormalising a sketch."""
-
-    pairs: Pair
-    cumulative: Float[Array, " outcomes"]
-
-    def draw(self, key: PRNGKeyArray, count: int) -> Pair:
-        level = (1 - jax.random.uniform(key, (count,), self.cumulative.dtype)) * self.cumulative[-1]
-        index = jnp.searchsorted(self.cumulative, level)
-        return jax.tree.map(lambda W: W[index], self.pairs)
+    def part(self, index: int, parts: int) -> "Outcomes":
+        """Every `parts`-th outcome of a sample."""
+        items, weights = jax.tree.map(lambda x: x[:, index::parts], (self.items, self.weights))
+        return dataclasses.replace(
+            self, items=items, weights=weights / weights.sum(), count=self.count // parts
+        )
 
 
 @eqx.filter_jit
 @precise
-def _tabulate(outcomes: Outcomes) -> Table:
-    pairs = jax.tree.map(lambda W: W.reshape(-1, *W.shape[2:]), outcomes.stored().items)
-    return Table(pairs, jnp.cumsum(outcomes.weights.ravel()))
+def _draws(model: Model, key: PRNGKeyArray | None, index: Array) -> Any:
+    key = jax.random.key(0) if key is None else key
+    return model.draws(jax.vmap(lambda i: jax.random.fold_in(key, i))(index))
 
 
-def table_for(model: Model, draws: int) -> Table | None:
-    """The table, if it fits in memory and is smaller than the number of draws to come."""
-    outcomes = enumerated(model, min(draws, _ENUMERATED))
-    return _tabulate(outcomes) if outcomes and outcomes.fits() else None
+_pairs = eqx.filter_jit(precise(Model.pairs))
 
 
-def _keys(key: PRNGKeyArray | None) -> PRNGKeyArray:
-    return jax.random.split(jax.random.key(0) if key is None else key)
+def _chunked(model: Model, weights: Any, draw: Callable[..., Any], enumerated: bool) -> Outcomes:
+    xp, count, width = xp_of(model.setting.sigma), len(weights), model.width
+    each = (sum(model.setting.problem.A.shape) + model.two_sided * model.rank * width) * width
+    chunks = -(-count // max(_CHUNK_ENTRIES // each, 4))
+    index = xp.arange(chunks * -(-count // chunks), dtype=xp.int32).reshape(chunks, -1)
+    weights = xp.asarray(weights, model.setting.sigma.dtype)
+    weights = xp.where(index < count, (weights / weights.sum())[index % count], 0)
+    native = in_precision(model, model.dtype)
+
+    def make(index: Array) -> Any:
+        draws = draw(native, index)
+        if xp is np and model.source == "block":
+            return model.pairs(np.nan_to_num(fetched(draws, double=True)))
+        pairs = _pairs(native, draws)
+        return pairs if xp is jnp else fetched(pairs, double=True)
+
+    return Outcomes(model, index % count, weights, make, model.rank * width, enumerated, count)
 
 
-def gap_with_interval(
-    outcomes: Outcomes, key: PRNGKeyArray | None, loss: Callable[[Pair], Array]
-) -> tuple[Array, Array, Array]:
-    """E[loss] at a unit vector that minimises it over `outcomes`, with a 95% interval.
+def sampled(model: Model, key: PRNGKeyArray | None, count: int, skip: int = 0) -> Outcomes:
+    return _chunked(model, np.ones(count), lambda m, i: _draws(m, key, i + skip), False)
 
-    A minimum over a sample is too low on average. The same vector on a fresh sample is too
-    high, since it is not the true minimiser. The interval runs from the one to the other.
-    """
 
-    def moments(sample: Outcomes) -> tuple[Array, Array]:
-        first, second = sample.mean(lambda pair: jnp.stack([value := loss(pair), value**2]))
-        return first, jnp.sqrt(jnp.maximum(lax.stop_gradient(second - first**2), 0) / sample.count)
+def listed(model: Model, limit: int) -> tuple[Any, Any] | None:
+    """The sketch's own list of outcomes and weights, checked."""
+    found = model.listing(limit)
+    if found is None:
+        return None
+    xp = xp_of(model.setting.sigma)
+    draws, weights = map(xp.asarray, found)
+    indices = draws.ndim == 2 and draws.dtype.kind in "iu"
+    usable = weights.shape == draws.shape[:1] and (indices or draws.ndim == 3)
+    if usable and xp is np and model.setting.status == 0:
+        usable = weights.min() >= 0 < weights.sum() < math.inf
+    if not usable:
+        raise ValueError(
+            "list_outcomes must return indices of shape (count, τ) or matrices of shape "
+            f"(count, n, τ), and count weights ≥ 0; got {draws.shape} and {weights.shape}."
+        )
+    return draws, weights
 
-    gap, error = moments(outcomes)
-    # Under this floor lies what rounding leaves in a direction that no sketch reaches.
-    gap = jnp.where(gap < min(eps(gap) ** 1.5, 1e-13), 0, jnp.minimum(gap, 1))
-    gap = jnp.where(outcomes.model.setting.active.any(), gap, 1)
-    if outcomes.enumerated:
-        return gap, gap, gap
-    fresh, fresh_error = moments(sampled(outcomes.model, _keys(key)[1], outcomes.count))
-    # A direction that no sample met may still be reached up to 3/count of the time.
-    unseen = jnp.where(gap == 0, 3 / outcomes.count, 0)
-    high = jnp.maximum(fresh + 2 * fresh_error + unseen, gap + 2 * error)
-    return gap, jnp.maximum(gap - 2 * jnp.maximum(error, fresh_error), 0), jnp.minimum(high, 1)
+
+def enumerated(model: Model, limit: int) -> Outcomes | None:
+    found = listed(model, limit)
+    return found and _chunked(model, found[1], lambda _, index: found[0][index], True)
+
+
+def outcomes_of(model: Model, key: PRNGKeyArray | None, samples: int | None) -> Outcomes:
+    """All outcomes if there are at most `samples`, otherwise a sample. The default follows cost."""
+    side, width = min(model.setting.problem.A.shape), model.width
+    limit = int(np.clip(5e9 / (width * side**2), 50_000, 200_000))
+    count = int(np.clip(max(4e8 / side, 32 * side**2) / (width * side), 1024, 8192))
+    if samples is not None:
+        limit = count = positive_integer(samples, "samples")
+    return (enumerated(model, limit) or sampled(model, key, count)).stored()

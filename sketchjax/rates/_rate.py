@@ -3,11 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from sketchjax._linalg import is_traced
 from sketchjax._status import Status
+from sketchjax.rates._arrays import fetched, in_precision, xp_of
 
 
 class Rate(eqx.Module):
@@ -45,25 +46,62 @@ class Rate(eqx.Module):
 
         It is a float, and infinite if the gap is zero.
         """
-        needed = jnp.ceil(2 * jnp.log(accuracy) / jnp.log1p(-self.gap))
-        return jnp.where(
-            jnp.asarray(accuracy) >= 1, 0, jnp.where(self.gap <= 0, jnp.inf, jnp.maximum(needed, 1))
-        )
+        gap, accuracy = fetched((self.gap, accuracy), double=True)
+        xp = xp_of(gap, accuracy)
+        with np.errstate(all="ignore"):
+            needed = xp.maximum(xp.ceil(2 * xp.log(accuracy) / xp.log1p(-gap)), 1)
+            needed = xp.where(xp.asarray(accuracy) >= 1, 0, xp.where(gap <= 0, xp.inf, needed))
+        return in_precision(needed, self.gap.dtype)
+
+    def _remark(self) -> str:
+        return ""
 
     def __repr__(self) -> str:
         if not isinstance(self.gap, Array) or is_traced(self) or self.gap.ndim:
             return eqx.tree_pformat(self)
-        if self.status != Status.success:
+        if int(self.status) != Status.success:
             return f"{type(self).__name__}({Status(int(self.status)).message})"
-        sampled = self.gap_low < self.gap_high
-        interval = f" in [{self.gap_low:.4g}, {self.gap_high:.4g}]" if sampled else ""
-        return f"{type(self).__name__}(rho={self.rho:.6g}, gap={self.gap:.4g}{interval})"
+        gap, low, high = map(float, (self.gap, self.gap_low, self.gap_high))
+        interval = f" in [{low:.4g}, {high:.4g}]" if low < high else ""
+        return (
+            f"{type(self).__name__}(rho={rho_text(gap)}, gap={gap:.4g}{interval}{self._remark()})"
+        )
 
 
-def figures(status: Array, gap: Array, *interval: Array) -> tuple[Any, Any, Any, Any]:
+class Estimate(Rate):
+    """A Monte-Carlo estimate of a rate.
+
+    Attributes:
+        settled: False if the run may still have been in a transient. `steps` is then NaN, and so
+            is the interval of a resampled estimate. Take more steps.
+        resampled: False for a slope fitted to plain runs, as for adaptive sketches. Its interval
+            covers the steps that were run, and not an asymptotic rate.
+    """
+
+    settled: Bool[Array, ""]
+    resampled: bool = eqx.field(static=True)
+
+    __repr__ = Rate.__repr__
+
+    def steps(self, accuracy: ArrayLike) -> Float[Array, "..."]:
+        """As `Rate.steps`, but NaN unless the estimate has settled."""
+        needed, settled = fetched((super().steps(accuracy), self.settled))
+        return in_precision(xp_of(needed, settled).where(settled, needed, np.nan), self.gap.dtype)
+
+    def _remark(self) -> str:
+        return "" if self.settled else ", not settled"
+
+
+def rho_text(gap: float, style: str = ".6g") -> str:
+    """ρ in a form that never rounds to 1."""
+    return f"1 - {gap:.3g}" if 0 < gap < 1e-4 else format(1 - gap, style)
+
+
+def figures(status: Array, gap: Any, *interval: Any) -> tuple[Any, Any, Any, Any]:
     """The fields of a `Rate`, with NaN in place of the figures if the status is a failure."""
+    xp = xp_of(status, gap)
     gap, low, high = (
-        jnp.where(status == Status.success, value, jnp.nan)
+        xp.where(status == Status.success, value, xp.nan)
         for value in (gap, *(interval or (gap, gap)))
     )
     return gap, low, high, status

@@ -1,26 +1,35 @@
 """Plain, independent runs of any method."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from sketchjax._arguments import positive_integer
-from sketchjax._linalg import adjoint, control, eps, norm, safe_divide
-from sketchjax._methods.families import SketchAndProject
-from sketchjax._operands import frobenius, gathered
+from sketchjax._arguments import simulation_size
+from sketchjax._linalg import adjoint, control, eps, is_traced
+from sketchjax._operands import gathered
+from sketchjax._protocol import SketchAndProject
 from sketchjax._status import Status
-from sketchjax.rates._chains import over_keys, t_quantile
-from sketchjax.rates._model import Model, Setting, model_of, removed, setting, squared
-from sketchjax.rates._outcomes import Table, table_for
-from sketchjax.rates._rate import Rate, figures
+from sketchjax.rates._arrays import host_or_staged, in_precision, quotient, squared, xp_of
+from sketchjax.rates._chains import (
+    GROUPS,
+    Table,
+    default_chains,
+    drawing_cost,
+    over_keys,
+    t_quantile,
+    table_for,
+)
+from sketchjax.rates._model import Model, removed
+from sketchjax.rates._rate import Estimate, figures
+from sketchjax.rates._recognise import model_of
+from sketchjax.rates._setting import Setting, setting
 
-GROUPS = 8
-_BLOCK = 64
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _KEPT = 2**24  # errors kept for the quantiles, over all runs and steps
 _EFFECTIVE_RUNS = 64
@@ -36,7 +45,7 @@ class Trajectories(eqx.Module):
         trusted_steps: The last step at which the mean rests on about 64 runs or more, and lies
             above rounding error.
         typical: The rate of a typical run: that of the mean logarithm. It is faster than the
-            rate of the mean.
+            rate of the mean. Like `fitted`, it says whether it has `settled`.
         fitted: The rate of `mean` over the later half of the trusted steps.
     """
 
@@ -44,13 +53,13 @@ class Trajectories(eqx.Module):
     quantiles: Float[Array, "levels steps+1"]
     levels: tuple[float, ...] = eqx.field(static=True)
     trusted_steps: Int[Array, ""]
-    typical: Rate
-    fitted: Rate
+    typical: Estimate
+    fitted: Estimate
 
     @property
     def warning(self) -> str | None:
         """Where the mean stops being trustworthy, in words; None if it holds to the end."""
-        if self.trusted_steps >= len(self.mean) - 1:
+        if int(self.trusted_steps) >= len(self.mean) - 1:
             return None
         return (
             f"Do not trust the plain mean past step {self.trusted_steps}: it then rests on a "
@@ -58,123 +67,123 @@ class Trajectories(eqx.Module):
         )
 
 
-def check_sizes(chains: Any, steps: Any) -> tuple[int, int]:
-    chains, steps = positive_integer(chains, "chains"), positive_integer(steps, "steps")
-    if chains < 2 * GROUPS or steps < 4:
-        raise ValueError(
-            f"An interval needs at least {2 * GROUPS} chains and 4 steps, got {chains} and {steps}."
-        )
-    return chains, steps
-
-
-def _errors(key: PRNGKeyArray, s: Setting, steps: int) -> Float[Array, " steps+1"]:
+def _errors(keys: PRNGKeyArray, s: Setting, steps: int) -> Float[Array, "runs steps+1"]:
     A, method = s.problem.A, s.problem.method
 
     def step(state: Any, key: PRNGKeyArray) -> tuple[Any, Array]:
         state = method.step(key, state, A)
-        return state, squared(method.value(state) - s.limit)
+        return state, s.size(method.value(state) - s.limit)
 
-    errors = control.scan(step, method.init(A, s.problem.x0), jax.random.split(key, steps))[1]
-    return jnp.append(squared(s.first_error()), errors)
+    def run(key: PRNGKeyArray) -> Array:
+        errors = control.scan(step, method.init(A, s.problem.x0), jax.random.split(key, steps))[1]
+        return jnp.append(s.size(s.start - s.limit), errors)
+
+    return jax.vmap(run)(keys)
 
 
-def _tabled_errors(
-    key: PRNGKeyArray, model: Model, table: Table, steps: int
+def _modelled_errors(
+    keys: PRNGKeyArray, model: Model, table: Table | None, start: Array, steps: int
 ) -> Float[Array, "runs steps+1"]:
-    """The same for a block of runs, in the model's few coordinates."""
-    start = model.reduce(model.setting.first_error())
-    if not model.two_sided:
-        start = adjoint(jnp.linalg.qr(adjoint(start), mode="r"))  # the same RR*, in r columns
+    """The same in the model's few coordinates."""
 
-    def step(C: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        C = C - jax.vmap(removed)(table.draw(key, _BLOCK), C)
-        return C, jax.vmap(squared)(C)
+    def step(C: Array, chance: Array) -> tuple[Array, Array]:
+        pairs = table.at(chance) if table else model.pairs(model.draws(chance), False)
+        return (C := C - removed(pairs, C)), squared(C)
 
-    errors = control.scan(
-        step, jnp.tile(start[None], (_BLOCK, 1, 1)), jax.random.split(key, steps)
-    )[1]
-    return jnp.insert(errors.T, 0, squared(start), axis=1) + model.untouched()
+    def chances(key: PRNGKeyArray) -> Array:
+        if table is None:
+            return jax.random.split(key, steps)
+        return jax.random.uniform(key, (steps,), table.cumulative.dtype)
+
+    first = jnp.tile(start[None], (len(keys), 1, 1))
+    errors = control.scan(step, first, jax.vmap(chances, out_axes=1)(keys))[1]
+    return jnp.concatenate([squared(first)[None], errors]).T + model.untouched()
 
 
 def _last(holds: Array) -> Int[Array, ""]:
     """The last step up to which a condition has held throughout."""
-    return jnp.cumprod(holds[1:]).sum().astype(jnp.int32)
+    return holds[1:].cumprod().sum().astype("int32")
 
 
-def _slope(log_mean: Array, log_groups: Array, last: Array, status: Array) -> Rate:
-    """The rate over the later half of the steps up to `last`; the groups give its interval."""
-    last = jnp.maximum(last, 1)
+def _slope(log_mean: Array, log_groups: Array, last: Array, status: Array) -> Estimate:
+    """The rate over the later half of the steps up to `last`; the groups give its interval.
 
-    def slope(curve: Array) -> Array:
-        return (curve[..., last] - curve[..., last // 2]) / (last - last // 2)
+    It has settled if the curve is straight there, and has fallen by e² or more.
+    """
+    xp = xp_of(log_mean)
+    last = xp.maximum(last, 1)
 
-    margin = t_quantile(GROUPS) * jnp.std(slope(log_groups), ddof=1) / GROUPS**0.5
-    gaps = -jnp.expm1(slope(log_mean) + jnp.array([0, 1, -1], margin.dtype) * margin)
-    return Rate(*figures(status, *gaps))
+    def slope(curve: Array, first: Array = last // 2) -> Array:
+        return (curve[..., last] - curve[..., first]) / (last - first).astype(curve.dtype)
+
+    centre = slope(log_mean)
+    margin = t_quantile(GROUPS) * xp.std(slope(log_groups), ddof=1) / GROUPS**0.5
+    straight = abs(slope(log_mean, 3 * last // 4) - centre) <= 0.05 * abs(centre) + margin
+    settled = straight & (centre * last <= -4) & (last >= 4)
+    gaps = (-xp.expm1(centre + sign * margin) for sign in (0, 1, -1))
+    return Estimate(*figures(status, *gaps), settled, resampled=False)
 
 
-@jax.jit
-def _summary(
-    sums: Array, kept: Array, s_status: Array, floor: Array, unscale: Array
-) -> Trajectories:
+def _summary(sums: Array, kept: Array, s: Setting, floor: Array) -> Trajectories:
+    xp = xp_of(sums)
     counts, total, squares, logs = sums  # each for the groups and the steps
     mean = total.sum(0) / counts.sum(0)
-    effective = safe_divide(total.sum(0), jnp.sqrt(squares.sum(0))) ** 2
-    trusted = _last((effective >= jnp.minimum(_EFFECTIVE_RUNS, counts.sum(0) / 4)) & (mean > floor))
-    quantiles = lax.map(
-        lambda errors: jnp.quantile(errors, jnp.array(_LEVELS, mean.dtype)), kept.T
-    ).T
-    status = jnp.where(
-        (s_status == Status.success) & ~jnp.isfinite(mean[-1]), Status.diverged, s_status
-    )
-    tiny = jnp.finfo(mean.dtype).tiny
+    effective = quotient(total.sum(0), xp.sqrt(squares.sum(0))) ** 2
+    trusted = _last((effective >= xp.minimum(_EFFECTIVE_RUNS, counts.sum(0) / 4)) & (mean > floor))
+    quantiles = xp.quantile(kept, xp.array(_LEVELS, mean.dtype), axis=0)
+    diverged = (s.status == Status.success) & ~xp.isfinite(mean[-1])
+    status = xp.where(diverged, Status.diverged, s.status).astype("int32")
+    tiny = xp.finfo(mean.dtype).tiny
     typical = _slope(
         logs.sum(0) / counts.sum(0), logs / counts, _last(quantiles[0] > floor), status
     )
-    fitted = _slope(jnp.log(mean + tiny), jnp.log(total / counts + tiny), trusted, status)
-    factor = jnp.where(s_status == Status.success, unscale**2, jnp.nan)
-    return Trajectories(mean * factor, quantiles * factor, _LEVELS, trusted, typical, fitted)
+    fitted = _slope(xp.log(mean + tiny), xp.log(total / counts + tiny), trusted, status)
+    return Trajectories(mean * s.unit, quantiles * s.unit, _LEVELS, trusted, typical, fitted)
 
 
-@jax.jit
 def _sums(errors: Array, first: int, floor: Array) -> Array:
-    member = (first + jnp.arange(len(errors)))[None, :] % GROUPS == jnp.arange(GROUPS)[:, None]
-    terms = jnp.ones_like(errors), errors, errors**2, jnp.log(jnp.maximum(errors, floor))
-    return jnp.matmul(member.astype(errors.dtype)[None], jnp.stack(terms), precision="highest")
+    xp = xp_of(errors)
+    member = (first + np.arange(len(errors)))[None, :] % GROUPS == np.arange(GROUPS)[:, None]
+    terms = xp.ones_like(errors), errors, errors**2, xp.log(xp.maximum(errors, floor))
+    return member.astype(errors.dtype)[None] @ xp.stack(terms)
 
 
-def trajectories_of(
-    key: PRNGKeyArray,
-    s: Setting,
-    model: Model | None,
-    chains: int,
-    steps: int,
-    mesh: Mesh | None,
-    progress: bool | None,
+def _simulation(s: Setting, model: Model | None, chains: int | None, steps: int) -> tuple[Any, ...]:
+    """The function of the keys, its arguments, its working size and its operations in a step."""
+    table = model and table_for(model, (chains or 1024) * steps)
+    if model is None or not (table or (model.source == "block" and not is_traced(s))):
+        flops = s.problem.method.step_flops(s.problem.A, steps // 2)
+        cost = flops / 2 if math.isfinite(flops) else 20 * s.limit.size
+        return _errors, (s, steps), 2 * s.limit.size, cost
+    start = model.first_error()
+    if not model.two_sided and start.shape[1] > len(start):  # the same RR*, in r columns
+        start = adjoint(xp_of(start).linalg.qr(adjoint(start), mode="r"))
+    cost = drawing_cost(model, table) + start.size * (2 + model.width / 2)
+    entries = 4 * start.size + 2 * max(s.problem.A.shape) * model.width * (not table)
+    return _modelled_errors, (model, table, start, steps), entries, cost
+
+
+def trajectories_from(
+    s: Setting, model: Model | None, key: PRNGKeyArray, chains: int | None, steps: int, *how: Any
 ) -> Trajectories:
-    chains, steps = check_sizes(chains, steps)
-    rounding = 10 * eps(s.limit) * frobenius(s.problem.A) * norm(s.limit) ** 2
-    if not s.problem.method._goal.degree:
-        rounding = 100 * eps(s.limit) * norm(s.limit)
-    floor = rounding**2 + jnp.finfo(rounding.dtype).tiny
+    """`how` is the mesh and the progress bar."""
+    s = model.setting if model else s
+    xp, unit = xp_of(s.sigma), eps(s.problem.A)
+    spread = squared(s.sigma[None]) ** 0.5 * s.condition if s.problem.goal.degree else 10
+    floor = (10 * unit * spread) ** 2 * s.size(s.limit) + np.finfo(s.dtype).tiny
+    function, arguments, entries, cost = _simulation(s, model, chains, steps)
+    chains = chains or default_chains(cost, steps)
     sums: Any = 0
-    kept, done = [], 0
-    table = model and table_for(model, chains * steps)
-    if table is None:
-        chunks = over_keys(
-            _errors, (s, steps), key, chains, 2 * (s.limit.size + steps), mesh, progress
-        )
-    else:
-        blocks, entries = -(-chains // _BLOCK), _BLOCK * (16 * len(s.active) ** 2 + 2 * steps)
-        chunks = over_keys(
-            _tabled_errors, (model, table, steps), key, blocks, entries, mesh, progress
-        )
-    for chunk in chunks:
-        errors = chunk.reshape(-1, steps + 1)[: chains - done]
+    kept, done, arguments = [], 0, in_precision(arguments, s.dtype)
+    for errors in over_keys(function, arguments, key, chains, entries + steps // 4, *how):
+        errors = errors.astype(s.sigma.dtype)
         sums += _sums(errors, done, floor)
-        kept.append(errors[: max(max(_KEPT // steps, 256) - done, 0)])
+        kept.append(errors[: max(max(_KEPT // steps, 256) - done, 0)].copy())
         done += len(errors)
-    return _summary(sums, jnp.concatenate(kept), s.status, floor, s.problem.unscale)
+    return _summary(sums, xp.concatenate(kept), s, floor)
+
+
+trajectories_of = host_or_staged(trajectories_from)
 
 
 @gathered
@@ -183,9 +192,10 @@ def trajectories(
     A: Any,
     method: Any,
     *,
-    chains: int,
-    steps: int,
+    chains: int | None = None,
+    steps: int = 300,
     x0: Any = None,
+    b: Any = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Trajectories:
@@ -193,6 +203,6 @@ def trajectories(
 
     `x0` is that of `run`, and the other arguments are those of `estimate`.
     """
-    s = setting(A, method, x0)
+    s = setting(A, method, x0, b)
     model = model_of(s) if isinstance(s.problem.method, SketchAndProject) else None
-    return trajectories_of(key, s, model, chains, steps, mesh, progress)
+    return trajectories_of(s, model, key, *simulation_size(chains, steps), mesh, progress)

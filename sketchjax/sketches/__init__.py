@@ -5,15 +5,20 @@ A size of `None` means τ = ⌈√n⌉.
 
 from sketchjax.sketches._base import Sketch
 from sketchjax.sketches._coordinates import Adaptive, Uniform, Weighted, WithReplacement
-from sketchjax.sketches._matrices import Finite, Gaussian, SparseSign
+from sketchjax.sketches._importance import Leverage, MaxDistance, Volume
+from sketchjax.sketches._matrices import Finite, Gaussian, SparseSign, SubsampledDCT
 
 __all__ = [
     "Adaptive",
     "Finite",
     "Gaussian",
+    "Leverage",
+    "MaxDistance",
     "Sketch",
     "SparseSign",
+    "SubsampledDCT",
     "Uniform",
+    "Volume",
     "Weighted",
     "WithReplacement",
 ]

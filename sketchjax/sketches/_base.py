@@ -2,7 +2,6 @@
 
 import abc
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
@@ -12,17 +11,27 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import is_traced, norm, range_basis, unit_scale
-from sketchjax._operands import Matrix, as_array, columns, rough_size
+from sketchjax._linalg import adjoint, is_traced, norm, range_basis, unit_scale
+from sketchjax._operands import (
+    Matrix,
+    as_array,
+    columns,
+    dense,
+    require_memory,
+    require_square,
+    rough_size,
+)
 
 Draw: TypeAlias = Inexact[Array, "n tau"] | Int[Array, " tau"]
+Listing: TypeAlias = tuple[Any, Any]
 
 
 class Sketch(eqx.Module):
     """A distribution of sketches. Subclass it and define `sample` to add your own.
 
     Attributes:
-        adaptive: Set it to True if `sample` reads X. The theory in `rates` then does not apply.
+        adaptive: Whether `sample` reads X, in which case the theory in `rates` does not apply.
+            A sketch that reads X without saying so is found out.
     """
 
     adaptive: ClassVar[bool] = False
@@ -37,19 +46,21 @@ class Sketch(eqx.Module):
             An n×τ matrix, or τ integers that stand for those columns of the identity.
         """
 
-    def _prepare(self, weights: Callable[[], Float[Array, " n"]]) -> "Sketch":
-        """This sketch with any work that depends on A alone done."""
+    def prepared_for(self, A: Matrix, power: float) -> "Sketch":
+        """This sketch with any work that depends on A alone done. `power` is the method's
+        `block_power`. It may be called again on its own result."""
         return self
 
-    def _support(self, n: int, limit: int) -> tuple[Array, Float[Array, " count"]] | None:
-        """Every outcome, stacked, with weights in proportion to their probabilities.
+    def list_outcomes(self, A: Matrix, limit: int) -> Listing | None:
+        """Every result of `sample`, stacked, and weights in proportion to their probabilities.
 
-        None if there are more than `limit`, or if they are unknown.
+        Define it to make the expectations in `rates` exact. Return None if there are more than
+        `limit` outcomes.
         """
         return None
 
-    def _valid(self) -> Bool[Array, ""]:
-        """False if values that were traced at construction turn out to be unusable."""
+    def is_usable(self) -> Bool[Array, ""]:
+        """False if values that were traced at construction turn out to be out of range."""
         return jnp.array(True)
 
 
@@ -104,6 +115,19 @@ def normalized(S: Draw, A: Matrix) -> Draw:
         return S
     S = S.astype(A.dtype)
     return S * unit_scale(S)
+
+
+def block(A: Matrix, power: float) -> Inexact[Array, "_ n"]:
+    """A multiple of a G with G*G = (A*A)^power, which is never n×n for a wide A."""
+    require_memory(A.shape, A.dtype, "A dense copy of A", "Use Uniform, or Weighted(weights=...).")
+    M = dense(A)
+    M = M * unit_scale(M)
+    if power == 0.5:
+        require_square(M, "A method in the energy norm")
+        return adjoint(jnp.linalg.cholesky(M))
+    if power == 1:
+        return M
+    return (adjoint(M) if M.shape[0] >= M.shape[1] else jnp.linalg.qr(adjoint(M), mode="r")) @ M
 
 
 def times(A: Matrix, S: Draw) -> Inexact[Array, "m tau"]:

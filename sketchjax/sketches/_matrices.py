@@ -5,11 +5,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.scipy.fft
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from sketchjax._arguments import positive_integer
 from sketchjax._operands import Matrix, as_array
-from sketchjax.sketches._base import Sized, Sketch, as_weights, is_distribution
+from sketchjax.sketches._base import Listing, Sized, Sketch, as_weights, is_distribution
+from sketchjax.sketches._subsets import subset
 
 
 class Gaussian(Sized):
@@ -18,6 +20,17 @@ class Gaussian(Sized):
     def sample(self, key: PRNGKeyArray, A: Matrix, X: Array) -> Inexact[Array, "n tau"]:
         n = A.shape[1]
         return jax.random.normal(key, (n, self._width(n)), A.dtype)
+
+
+class SubsampledDCT(Sized):
+    """Random signs, then the orthonormal cosine transform, then τ of its outputs at random."""
+
+    def sample(self, key: PRNGKeyArray, A: Matrix, X: Array) -> Inexact[Array, "n tau"]:
+        n, real = A.shape[1], jnp.finfo(A.dtype).dtype
+        place_key, sign_key = jax.random.split(key)
+        chosen = jax.nn.one_hot(subset(place_key, n, self._width(n)), n, dtype=real)
+        waves = jax.scipy.fft.idct(chosen, norm="ortho").T
+        return (jax.random.rademacher(sign_key, (n, 1), real) * waves).astype(A.dtype)
 
 
 def _nonzeros(count: Any) -> int:
@@ -88,8 +101,8 @@ class Finite(Sketch):
     def sample(self, key: PRNGKeyArray, A: Matrix, X: Array) -> Inexact[Array, "n tau"]:
         return self.matrices[jax.random.choice(key, len(self.matrices), p=self.probabilities)]
 
-    def _support(self, n: int, limit: int) -> tuple[Array, Array]:
+    def list_outcomes(self, A: Matrix, limit: int) -> Listing:
         return self.matrices, self.probabilities  # already in memory, so never too many
 
-    def _valid(self) -> Bool[Array, ""]:
+    def is_usable(self) -> Bool[Array, ""]:
         return is_distribution(self.probabilities) & jnp.isfinite(self.matrices).all()

@@ -1,5 +1,6 @@
 """Loading matplotlib on demand, and saving figures."""
 
+import os
 import pathlib
 from typing import Any
 
@@ -19,8 +20,8 @@ def pyplot() -> Any:
     return plt
 
 
-def save(figure: Any, path: pathlib.Path) -> None:
+def save(figure: Any, path: str | os.PathLike) -> None:
     """Write a figure atomically, in the format that the suffix names, and close it."""
     with atomically(path) as stream:
-        figure.savefig(stream, format=path.suffix[1:].lower(), dpi=120)
+        figure.savefig(stream, format=pathlib.Path(path).suffix[1:].lower(), dpi=120)
     pyplot().close(figure)

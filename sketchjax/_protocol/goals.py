@@ -31,13 +31,12 @@ class Goal(abc.ABC):
         """The shape of the iterate."""
 
     @abc.abstractmethod
-    def reproduce(self, X: Array, A: Matrix, Y: Array) -> Array:
-        """What X makes of vectors Y in the range of A; at the limit, Y itself."""
+    def residual(self, X: Array, A: Matrix, Y: Array | None = None) -> Float[Array, ""]:
+        """The relative residual, or an estimate of it from vectors Y in the range of A."""
 
-    def residual(self, X: Array, A: Matrix) -> Float[Array, ""]:
-        """The relative residual in the Frobenius norm."""
-        M = dense(A)
-        return safe_divide(norm(self.reproduce(X, A, M) - M), norm(M))
+    def unreachable(self, A: Matrix) -> Bool[Array, ""]:
+        """True if the equation is shown to have no solution."""
+        return jnp.array(False)
 
     @abc.abstractmethod
     def is_limit(
@@ -75,8 +74,10 @@ class Pseudoinverse(Goal):
     def shape(self, A: Matrix) -> tuple[int, int]:
         return A.shape[1], A.shape[0]
 
-    def reproduce(self, X: Array, A: Matrix, Y: Array) -> Array:
-        return (A @ X) @ Y if Y.shape[1] > A.shape[0] else A @ (X @ Y)
+    def residual(self, X: Array, A: Matrix, Y: Array | None = None) -> Float[Array, ""]:
+        Y = dense(A) if Y is None else Y
+        image = (A @ X) @ Y if Y.shape[1] > A.shape[0] else A @ (X @ Y)
+        return safe_divide(norm(image - Y), norm(Y))
 
     def is_limit(
         self, seed: Array, X: Array, A: Matrix, tol: Array, trusted: Array
@@ -108,8 +109,9 @@ class RangeProjector(Goal):
     def shape(self, A: Matrix) -> tuple[int, int]:
         return A.shape[0], A.shape[0]
 
-    def reproduce(self, X: Array, A: Matrix, Y: Array) -> Array:
-        return X @ Y
+    def residual(self, X: Array, A: Matrix, Y: Array | None = None) -> Float[Array, ""]:
+        Y = dense(A) if Y is None else Y
+        return safe_divide(norm(X @ Y - Y), norm(Y))
 
     def is_limit(
         self, seed: Array, X: Array, A: Matrix, tol: Array, trusted: Array
@@ -124,6 +126,12 @@ class RangeProjector(Goal):
         return _as_projector(A, X)
 
 
+def by_svd(A: Matrix) -> Inexact[Array, "n m"]:
+    """A⁺, with no gradient."""
+    L, R, _, _ = svd_factors(dense(frozen(A)), default_rtol(A))
+    return L @ adjoint(R)
+
+
 @eqx.filter_custom_jvp
 def _as_projector(A: Matrix, P: Array) -> Array:
     return P
@@ -136,6 +144,5 @@ def _as_projector_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tu
     if not perturbed(tangents[0]):
         return P, jnp.zeros_like(P)
     # The derivative of AA⁺ needs A⁺, which the iteration never forms.
-    L, R, _, _ = svd_factors(dense(frozen(A)), default_rtol(A))
-    X = L @ adjoint(R)
+    X = by_svd(A)
     return P, eqx.filter_jvp(lambda M: M @ as_pseudoinverse(M, X), (A,), (tangents[0],))[1]

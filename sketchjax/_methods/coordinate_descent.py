@@ -1,0 +1,58 @@
+"""Randomised block coordinate descent: sketch-and-project on Ax = b in the A-norm."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jaxtyping import Array, Float, Inexact, Int
+
+from sketchjax._linalg import adjoint, range_basis, safe_divide
+from sketchjax._methods.kaczmarz import row_residuals, sketched_rhs
+from sketchjax._operands import Matrix, dense
+from sketchjax._protocol import Bases, SketchAndProject, definite_status, not_hermitian
+from sketchjax._status import first_failure
+from sketchjax.sketches._base import Draw, combine, times
+
+_CHECKED = 4096  # the largest order at which a Cholesky factor checks A
+
+
+def _conjugate(S: Draw, A: Matrix) -> tuple[Inexact[Array, "tau tau"], Inexact[Array, "n tau"]]:
+    """(T, AST) with (ST)*A(ST) = I, but for zero columns past the rank of S."""
+    identity = jnp.eye(S.shape[-1], dtype=A.dtype)
+    G, T = range_basis(combine(S, identity, A.shape[0]), jnp.zeros((), identity.real.dtype))
+    Y = times(A, S)
+    C = jnp.linalg.cholesky(adjoint(G) @ Y @ T + jnp.diag(~G.any(axis=0)))
+    T = adjoint(jsl.solve_triangular(C, adjoint(T), lower=True))
+    return T, Y @ T
+
+
+class CoordinateDescent(SketchAndProject):
+    """For positive definite A: x ← x − S (S*AS)⁺ S*(Ax − b), with b = I by default.
+
+    Its rate depends on κ, and `rates` measures its error e as e*Ae. That A is definite is checked
+    up to order 4096; past that, a singular A gives a solution that need not be the shortest.
+
+    Attributes:
+        sketch: The distribution of the n×τ matrix S; `Uniform(⌈√n⌉)` by default. `Weighted(1)`
+            draws coordinates in proportion to A's diagonal.
+    """
+
+    takes_rhs: ClassVar[Any] = "consistent"
+    in_energy_norm: ClassVar[bool] = True
+    block_power: ClassVar[float] = 0.5
+
+    def project(self, S: Draw, X: Array, A: Matrix) -> Array:
+        T, Y = _conjugate(S, A)
+        return X - combine(S, T @ (adjoint(Y) @ X - sketched_rhs(S, T, self.rhs, len(X))), len(X))
+
+    def projectors(self, S: Draw, A: Matrix) -> Bases:
+        return combine(S, _conjugate(S, A)[0], A.shape[0]), None
+
+    def coordinate_distances(self, X: Array, A: Matrix) -> Float[Array, " n"]:
+        return safe_divide(row_residuals(X, A, self.rhs), jnp.abs(jnp.diag(dense(A))) ** 0.5)
+
+    def input_status(self, A: Matrix) -> Int[Array, ""]:
+        own = first_failure(not_hermitian(A, "CoordinateDescent"))
+        if A.shape[0] <= _CHECKED:
+            own = definite_status(A, "CoordinateDescent")
+        return first_failure((own != 0, own), (True, super().input_status(A)))

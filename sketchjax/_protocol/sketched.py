@@ -1,0 +1,133 @@
+"""Methods that draw a sketch at each step."""
+
+import abc
+import math
+from typing import Any, ClassVar, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+
+from sketchjax._linalg import adjoint, norm
+from sketchjax._operands import Matrix, stored_entries
+from sketchjax._operands.closures import reads
+from sketchjax._protocol.method import Method, goal_of, stepping
+from sketchjax._status import Status, first_failure
+from sketchjax.sketches import MaxDistance, Sketch, Uniform
+from sketchjax.sketches._base import Draw, draw
+
+Bases: TypeAlias = tuple[Inexact[Array, "_ tau"] | None, Inexact[Array, "_ tau"] | None]
+
+
+def as_sketch(sketch: Any) -> Sketch:
+    """`sketch`, with None standing for the default."""
+    if sketch is not None and not isinstance(sketch, Sketch):
+        raise TypeError(
+            "sketch must be a sketchjax.sketches.Sketch, such as Uniform(8) or Finite([S]); "
+            f"got {type(sketch).__name__}."
+        )
+    return Uniform() if sketch is None else sketch
+
+
+class Sketched(Method):
+    """A `Method` with a sketch, which it prepares, checks and draws."""
+
+    sketch: Sketch = eqx.field(default=None, converter=as_sketch)
+    rhs: Inexact[Array, "m k"] | None = eqx.field(default=None, kw_only=True, repr=False)
+    sketches_rows: ClassVar[bool] = False
+    block_power: ClassVar[float] = 1
+
+    def draw_sketch(self, key: PRNGKeyArray, X: Matrix, A: Matrix) -> Draw:
+        """One S: a matrix in A's dtype, or a vector of indices."""
+        sketch = self.prepared_for(A).sketch
+        return draw(sketch, key, sketched_side(self, A), sketched_side(self, X))
+
+    def prepared_for(self, A: Matrix) -> Self:
+        if 0 in A.shape:
+            return self
+        sketch = self.sketch.prepared_for(sketched_side(self, A), self.block_power)
+        return self if sketch is self.sketch else eqx.tree_at(lambda m: m.sketch, self, sketch)
+
+    def input_status(self, A: Matrix) -> Int[Array, ""]:
+        return first_failure((~self.sketch.is_usable(), Status.invalid_input))
+
+    def steps_per_pass(self, A: Matrix) -> float:
+        rows = A.shape[not self.sketches_rows]
+        return 1 if 0 in A.shape else max(rows / typical_draw(self, A).shape[-1], 1)
+
+
+class SketchAndProject(Sketched):
+    """A method that draws S and projects X on the equations that S selects.
+
+    Its state is X, and a step maps the error R to R − Z_left·R·Z_right, for orthogonal
+    projectors that depend on S and A. Subclasses define `project`, and `projectors` for `rates`,
+    which checks the one against the other.
+
+    Attributes:
+        sketch: The distribution of S; `Uniform(⌈√n⌉)` by default.
+        rhs: The drivers' b as a matrix, or None for the identity.
+        sketches_rows: Set it to True if S multiplies A* and so has m rows.
+        block_power: The p for which the method projects on GS, with G*G = (A*A)ᵖ: ½, 1 or 2.
+            `Weighted` and `Volume` take their probabilities from G.
+    """
+
+    @abc.abstractmethod
+    def project(self, S: Draw, X: Array, A: Matrix) -> Array:
+        """One step with the sketch S: a matrix, or a vector of column indices."""
+
+    @abc.abstractmethod
+    def projectors(self, S: Draw, A: Matrix) -> Bases:
+        """(U, V) with Z_left = UU* and Z_right = VV*. None stands for the identity.
+
+        Return the same array twice if the method keeps X symmetric. With `in_energy_norm`,
+        Z_left = UU*A.
+        """
+
+    @stepping
+    def step(self, key: PRNGKeyArray, state: Array, A: Matrix) -> Array:
+        return self.project(self.draw_sketch(key, state, A), state, A)
+
+    def draw_sketch(self, key: PRNGKeyArray, X: Any, A: Matrix) -> Draw:
+        """One S: a matrix in A's dtype, or a vector of indices."""
+        if isinstance(self.sketch, MaxDistance):
+            return self.sketch.farthest(lax.stop_gradient(self.coordinate_distances(X, A)))
+        return super().draw_sketch(key, X, A)
+
+    def coordinate_distances(self, X: Array, A: Matrix) -> Float[Array, " rows"]:
+        """How far X would move for each S that is one column of I. By default it tries them."""
+        indices = jnp.arange(A.shape[not self.sketches_rows])[:, None]
+        return lax.map(lambda S: norm(self.project(S, X, A) - X), indices)
+
+    def step_flops(self, A: Matrix, step: int) -> float:
+        S, shape = typical_draw(self, A), goal_of(self).shape(A)
+        products = 2 * ((self.block_power == 2) + (S.ndim == 2)) * stored_entries(A)
+        length = sum(A.shape if self.block_power == 2 else shape)
+        return S.shape[-1] * (products + 4 * math.prod(shape) + 4 * length * S.shape[-1])
+
+
+def sketched_side(method: Sketched, M: Any) -> Any:
+    """M, or M* for a method that sketches rows."""
+    return adjoint(M) if method.sketches_rows else M
+
+
+def _drawing(method: Sketched, A: Matrix) -> Any:
+    X = jax.ShapeDtypeStruct(goal_of(method).shape(A), A.dtype)
+    return jax.make_jaxpr(lambda X, key: method.draw_sketch(key, X, A))(
+        X, jax.eval_shape(jax.random.key, 0)
+    )
+
+
+def typical_draw(method: Sketched, A: Matrix) -> jax.ShapeDtypeStruct:
+    """The shape of S: (τ,) for indices, otherwise (rows, τ)."""
+    (S,) = _drawing(method, A).out_avals
+    return jax.ShapeDtypeStruct(S.shape, S.dtype)
+
+
+def is_adaptive(method: Sketched, A: Matrix) -> bool:
+    """Whether the sketch depends on the values of X, whatever it says of itself."""
+    if method.sketch.adaptive or 0 in A.shape:
+        return method.sketch.adaptive
+    jaxpr = _drawing(method, A).jaxpr
+    return any(reads(jaxpr, [i == 0 for i in range(len(jaxpr.invars))]))

@@ -1,0 +1,82 @@
+"""The goal A⁺b, of a method that was given a right-hand side."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from sketchjax._derivative import as_pseudoinverse, frozen, perturbed
+from sketchjax._kernels import staged
+from sketchjax._kernels.lsqr import Map, Progress, lsqr
+from sketchjax._linalg import adjoint, default_rtol, eps, norm, precise
+from sketchjax._operands import Matrix
+from sketchjax._protocol.goals import Goal, by_svd
+
+_MAX_STEPS = 1000
+
+
+def _least_squares(A: Matrix, b: Array) -> tuple[Array, Bool[Array, " k"]]:
+    """LSQR's x, which lies in the range of A*, and the columns that it shows to be inconsistent."""
+    sizes = norm(b, axis=0)
+
+    def solved(at: Progress) -> Array:
+        return at.residual <= 100 * eps(A) * (sizes + at.largest * norm(at.x, axis=0))
+
+    def stationary(at: Progress) -> Array:
+        return at.gradient <= default_rtol(A) * at.largest * at.residual
+
+    limit = min(20 + 8 * min(A.shape), _MAX_STEPS)
+    end = lsqr(staged, Map.of(staged, A), b, lambda at: solved(at) | stationary(at), limit)
+    return end.x, stationary(end) & ~solved(end)
+
+
+@dataclasses.dataclass
+class System(Goal):
+    """The residual is ‖Ax − b‖/‖b‖ if the method needs consistency, else ‖A*(Ax − b)‖/‖A*b‖."""
+
+    b: Inexact[Array, "m k"]
+    consistent: bool
+    unique: bool
+    degree = -1
+
+    def shape(self, A: Matrix) -> tuple[int, int]:
+        return A.shape[1], self.b.shape[1]
+
+    def residual(self, X: Array, A: Matrix, Y: Array | None = None) -> Float[Array, ""]:
+        parts = A @ X - self.b, self.b
+        left, whole = (norm(part if self.consistent else adjoint(part) @ A) for part in parts)
+        return left / jnp.where(whole == 0, 1, whole)
+
+    def unreachable(self, A: Matrix) -> Bool[Array, ""]:
+        if not self.consistent or self.unique or 0 in (*A.shape, *self.b.shape):
+            return jnp.array(False)
+        return _least_squares(*frozen((A, self.b)))[1].any()
+
+    def is_limit(
+        self, seed: Array, X: Array, A: Matrix, tol: Array, trusted: Array
+    ) -> Bool[Array, ""]:
+        return trusted | self.unique
+
+    def repair(self, X: Array, A: Matrix) -> Array:
+        return _least_squares(A, A @ X)[0]
+
+    def differentiable(self, X: Array, A: Matrix) -> Array:
+        return _as_solution(A, self.b, X)
+
+
+@eqx.filter_custom_jvp
+def _as_solution(A: Matrix, b: Array, x: Array) -> Array:
+    return x
+
+
+@_as_solution.def_jvp
+@precise
+def _as_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    A, b, x = primals
+    if not any(map(perturbed, tangents[:2])):
+        return _as_solution(*primals), jnp.zeros_like(x)
+    X = by_svd(A)
+    change = eqx.filter_jvp(lambda A, b: as_pseudoinverse(A, X) @ b, (A, b), tangents[:2])[1]
+    return _as_solution(*primals), change

@@ -1,0 +1,140 @@
+"""The expected error after any number of steps, as a short sum of geometric terms.
+
+The map on second moments is self-adjoint, so its powers follow from its resolvents. A basis in
+which those are accurate at every scale of shift is built one preconditioned residual at a time.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from sketchjax._linalg import is_traced
+from sketchjax._operands import gathered
+from sketchjax.rates._arrays import in_precision
+from sketchjax.rates._eigen import eigenbasis, rayleigh
+from sketchjax.rates._gap import gap_of
+from sketchjax.rates._lifted import required_model
+from sketchjax.rates._moments import Moments
+from sketchjax.rates._outcomes import outcomes_of
+from sketchjax.rates._rate import Rate
+
+_MAX_MODES = 150
+_LONGEST = 2.0**100
+
+
+def modes(moments: Moments, horizon: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """(gaps, weights) with trace Mₖ ≈ Σ weights·(1 − gaps)ᵏ for k up to the horizon."""
+    first, shape = moments.first().ravel(), moments.Z.shape
+    basis, images = (np.zeros((_MAX_MODES, first.size), first.dtype) for _ in range(2))
+    H, used = np.zeros((_MAX_MODES, _MAX_MODES)), 0
+
+    def extend(v: Any) -> bool:
+        nonlocal used
+        for _ in range(2):
+            v = v / (np.linalg.norm(v) or 1)
+            v = v - (basis[:used] @ v.conj()).real @ basis[:used]
+        if not np.linalg.norm(v) > 0.5:
+            return False
+        basis[used] = v / np.linalg.norm(v)
+        images[used] = moments.decrease(basis[used].reshape(shape)).ravel()
+        used += 1
+        H[used - 1, :used] = H[:used, used - 1] = (basis[:used] @ images[used - 1].conj()).real
+        return True
+
+    def hermitian(M: Any) -> np.ndarray:
+        return (M + M.conj().T).ravel()
+
+    slowest = moments.slowest * np.trace(moments.slowest).conj()
+    extend(hermitian(slowest) if slowest.any() else np.eye(shape[0]).ravel())
+    extend(first)
+    least = max(H[0, 0], 1 / horizon, 1e-20)
+    shifts = np.geomspace(least, 4, 3 + int(1.5 * math.log10(4 / least)))
+    sums = (moments.values[:, None] + moments.values[None, :]).ravel()
+    damping = shifts[:, None] / (shifts[:, None] + sums[None, :])
+    while True:
+        E = eigenbasis(H[:used, :used])
+        gaps = np.maximum(rayleigh(H[:used, :used], E), 0)
+        parts = (basis[:used] @ first.conj()).real @ E
+        Y = (parts[None, :] / (gaps[None, :] + shifts[:, None])) @ E.T
+        residuals = first[None, :] - Y @ images[:used] - (Y * shifts[:, None]) @ basis[:used]
+        errors = (np.abs(residuals) ** 2 * damping).sum(1)
+        worst = errors.argmax()
+        if used == _MAX_MODES or errors[worst] <= (tolerance * np.linalg.norm(first)) ** 2:
+            break
+        if not extend(hermitian((residuals[worst] * damping[worst]).reshape(shape))):
+            break
+    return gaps, parts * (basis[:used, :: shape[0] + 1].sum(1).real @ E)
+
+
+def geometric_sum(gaps: np.ndarray, weights: np.ndarray, steps: ArrayLike) -> np.ndarray:
+    k, total = np.asarray(steps, float), 0.0
+    for gap, weight in zip(gaps, weights, strict=True):
+        total = total + weight * (np.exp(k * np.log1p(-gap)) if gap < 0.5 else (1 - gap) ** k)
+    return np.maximum(total, 0)
+
+
+class Decay(Rate):
+    """The result of `decay`: the true rate, and the expected error from the actual start.
+
+    Attributes:
+        enumerated: True if the expectations are exact, and False if they were sampled.
+    """
+
+    enumerated: bool = eqx.field(static=True)
+    _gaps: Float[np.ndarray, " modes"]
+    _weights: Float[np.ndarray, " modes"]
+
+    __repr__ = Rate.__repr__
+
+    def error(self, steps: ArrayLike) -> Float[np.ndarray, "..."]:
+        """E‖Xₖ − A⁺‖_F² at k = `steps`, a whole number or an array of them."""
+        if (np.asarray(steps) < 0).any():
+            raise ValueError(f"steps must not be negative, got {steps}.")
+        return geometric_sum(self._gaps, self._weights, np.floor(np.asarray(steps, float)))
+
+    def steps(self, accuracy: ArrayLike) -> Float[np.ndarray, "..."]:  # type: ignore[override]
+        """The least k at which the RMS error is `accuracy` times the start's; infinite if never."""
+        target = np.asarray(accuracy, float) ** 2 * self.error(0)
+        low, high = np.full_like(target, -1), np.full_like(target, _LONGEST)
+        for _ in range(102):
+            middle = np.ceil((low + high) / 2)
+            reached = self.error(np.maximum(middle, 0)) <= target
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.where(np.isnan(target), np.nan, np.where(high < _LONGEST, high, np.inf))[()]
+
+
+@gathered
+def decay(
+    A: Any,
+    method: Any,
+    *,
+    x0: Any = None,
+    b: Any = None,
+    key: PRNGKeyArray | None = None,
+    samples: int | None = None,
+) -> Decay:
+    """The expected error after any number of steps, and the steps to an accuracy.
+
+    It costs about as much as a hundred steps of the curve of `exact`, whose arguments it takes.
+    It needs concrete input, and a method with no momentum or order.
+
+    Examples:
+        >>> A = jnp.diag(jnp.array([1.0, 0.01]))
+        >>> found = sj.rates.decay(A, sj.SATAX(sj.sketches.Weighted(1)))
+        >>> round(float(found.error(10**9) / found.error(0)), 6), int(found.steps(0.1) / 1e6)
+        (4.5e-05, 460)
+    """
+    model = required_model(A, method, x0, b)
+    if is_traced((model, key)):
+        raise TypeError("decay does not work under jit, vmap or grad. Use exact(..., steps=k).")
+    s, outcomes = model.setting, outcomes_of(model, key, samples)
+    with np.errstate(all="ignore"):
+        moments = Moments(outcomes, symmetric_errors=s.problem.x0 is None)
+        rate = gap_of(outcomes, key, moments.losses(moments.slowest))
+        gaps, weights = modes(moments, math.inf, 1e-8 if outcomes.enumerated else 1e-4)
+    gaps = np.append(np.where(gaps < model.eps**1.5, 0, gaps), 0)
+    weights = np.append(weights, model.untouched()) * np.where(rate[3] == 0, s.unit, np.nan)
+    return Decay(*in_precision(rate, s.dtype), outcomes.enumerated, gaps, weights)

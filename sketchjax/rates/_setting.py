@@ -1,0 +1,116 @@
+"""A problem with its solution and the SVD of its matrix."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from sketchjax._derivative import frozen
+from sketchjax._drivers.problem import Inputs, Problem, as_inputs
+from sketchjax._linalg import adjoint, default_rtol, eps, is_traced, precise, svd_factors
+from sketchjax._methods.full_row_rank import FullRowRank
+from sketchjax._methods.kaczmarz import Kaczmarz
+from sketchjax._operands import as_matrix, dense, finite_part, require_memory, safe_scale
+from sketchjax._protocol import Method, Wrapper
+from sketchjax._protocol.systems import System
+from sketchjax._status import Status
+from sketchjax.rates._arrays import fetched, held, in_precision, quotient, squared, xp_of
+
+
+class Setting(eqx.Module):
+    """Outside `problem`, its arrays are NumPy's, in double precision, unless they are traced."""
+
+    problem: Problem
+    start: Inexact[Array, "n m"]
+    limit: Inexact[Array, "n m"]
+    rows: Inexact[Array, "n r"]  # a basis of the range of A*
+    columns: Inexact[Array, "m r"]  # and of A
+    sigma: Float[Array, " r"]  # over the largest
+    metric: Inexact[Array, "r r"] | None  # for the energy norm, L with LL* = rows*·A·rows
+    active: Bool[Array, " r"]  # all true, unless the rank was unknown while tracing
+    unit: Float[Array, ""]  # turns a squared error into the user's scale; NaN on a failure
+    status: Int[Array, ""]
+
+    @property
+    def dtype(self) -> Any:
+        return self.problem.A.dtype
+
+    @property
+    def condition(self) -> Float[Array, ""]:
+        return 1 / xp_of(self.sigma).where(self.active, self.sigma, 1).min()
+
+    def size(self, R: Array) -> Float[Array, ""]:
+        """The squared norm of an error."""
+        if self.metric is None:
+            return squared(R)
+        return squared(adjoint(self.metric) @ (adjoint(self.rows) @ R))
+
+
+@eqx.filter_jit
+@precise
+def _posed(inputs: Inputs) -> tuple[Problem, Array]:
+    problem = Problem(inputs._replace(A=dense(inputs.A)))
+    return problem, problem.iterate(problem.method.init(problem.A, problem.x0))
+
+
+def _solved(problem: Problem, start: Array, rtol: float) -> Setting:
+    traced, goal = is_traced((problem, start)), problem.goal
+    parts = problem.A, start, problem.scale, problem.unscale, problem.status
+    A, start, scale, unscale, status = parts if traced else fetched(parts, double=True)
+    xp = xp_of(A)
+    U, sigma, Vh = xp.linalg.svd(held(A), full_matrices=False)
+    active = sigma > rtol * sigma[0]
+    r = len(sigma) if traced else max(active.sum(), 1)
+    U, V, sigma = ((part * active[None, :])[:, :r] for part in (U, adjoint(Vh), sigma[None, :]))
+    L = V * quotient(1, sigma)
+    if isinstance(goal, System):
+        b = held(goal.b) if traced else fetched(goal.b, double=True)
+        limit, outside = L @ (adjoint(U) @ b), b - U @ (adjoint(U) @ b)
+        allowed = (rtol + 100 * eps(goal.b)) ** 2 * (squared(b) + sigma[0, 0] ** 2 * squared(limit))
+        verdict = xp.where(goal.consistent & (squared(outside) > allowed), Status.inconsistent, 0)
+    else:
+        limit = (L if goal.degree else U) @ adjoint(U)
+        verdict = fetched(
+            problem.method.result_status(in_precision(limit, problem.A.dtype), problem.A)
+        )
+    status = xp.where(status == Status.success, verdict, status).astype(xp.int32)
+    metric, unit = None, xp.where(status == Status.success, unscale**2, xp.nan)
+    if problem.method.in_energy_norm:
+        # The factor is diagonal, but its derivative is not.
+        root = xp.diag(xp.where(active[:r], sigma[0], 1) ** 0.5).astype(A.dtype)
+        change = xp.tril(adjoint(V) @ (A - held(A)) @ V)
+        change = (change - xp.diag(xp.diag(change)) / 2) / xp.diag(root)[None, :]
+        metric, unit = root + change, unit / scale
+    relative = quotient(sigma[0], sigma[0, 0])
+    return Setting(problem, start, limit, V, U, relative, metric, active[:r], unit, status)
+
+
+_staged = eqx.filter_jit(precise(_solved))
+
+
+@eqx.filter_jit
+@precise
+def _range_projector(A: Any) -> Array:
+    M = finite_part(dense(frozen(A)))
+    _, U, rank, _ = svd_factors(M * safe_scale(M)[0], default_rtol(A))
+    return (U * (jnp.arange(U.shape[1]) < rank)[None, :]) @ adjoint(U)
+
+
+def _lacks_rhs(method: Method) -> bool:
+    while isinstance(method, Wrapper) and method.takes_rhs:
+        method = method.method
+    return isinstance(method, Kaczmarz) and method.rhs is None and type(method) is not FullRowRank
+
+
+def setting(A: Any, method: Any, x0: Any = None, b: Any = None) -> Setting:
+    A = as_matrix(A)
+    if 0 in A.shape:
+        raise ValueError(f"An empty A, of shape {A.shape}, has no rate of convergence.")
+    if b is None and _lacks_rhs(method):
+        require_memory((4, A.shape[0], A.shape[0]), A.dtype, "Work space for AA⁺", "Pass b=.")
+        b = _range_projector(A)
+    posed = _posed(as_inputs(A, method, x0, b))
+    with np.errstate(all="ignore"):
+        return (_staged if is_traced(posed) else _solved)(*posed, default_rtol(A))
