@@ -21,13 +21,13 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --clean --strict
 
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout=600 notebooks/*.ipynb
 
 compatible: $(VENV)/.dev
-	$(BIN)/griffe check sketchjax --against $(RELEASED)
+	$(BIN)/python .ci/compatible.py $(RELEASED)
 
 lowest:
 	PYTHON="$(PYTHON)" bash .ci/lowest

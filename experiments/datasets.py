@@ -30,6 +30,7 @@ SOURCES = {
     "Maragal_2": Source((555, 350), "NYPA"),
     "Maragal_3": Source((1690, 860), "NYPA"),
     "Maragal_6": Source((21255, 10152), "NYPA"),
+    "ash219": Source((219, 85), "HB"),
     "illc1033": Source((1033, 320), "HB"),
     "illc1850": Source((1850, 712), "HB"),
     "1138_bus": Source((1138, 1138), "HB"),

@@ -69,6 +69,7 @@ def runner(task: Task, make: Callable[[Array], Any], per_example: bool = False) 
         steps, spent = 0, 0.0
         while spent < budget:
             count = max(int(steps / spent * budget / _CHUNKS), 1) if steps else 1
+            count = min(count, math.ceil(budget - steps)) if by_steps else count
             now = rate * schedule(spent / budget + 0.5 / _CHUNKS)
             begin = time.perf_counter()
             carry = jax.block_until_ready(advance(key, carry, now, steps, steps + count))

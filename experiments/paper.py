@@ -2,15 +2,16 @@
 
 import argparse
 import math
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import scipy.sparse
 from tqdm import tqdm
 
 import sketchjax as sj
 from experiments import common, datasets, generated
-from sketchjax._operands import as_matrix, require_memory
 from sketchjax.plots import save
 from sketchjax.sketches import Adaptive, Uniform
 from sketchjax.timing import curve, svd_reference, warm_time
@@ -56,10 +57,9 @@ def load(name: str, options: argparse.Namespace) -> Any:
     m, n = datasets.SOURCES[name].shape
     if options.quick and m * n > 2e7:
         raise datasets.Unavailable("it is too large for --quick")
-    try:  # the iterate, the reference and the SVD's work space
-        require_memory((10, n if FIGURES[name].symmetric else m, n), float, "A set of arrays", "")
-    except ValueError as error:
-        raise datasets.Unavailable(error) from None
+    needed = 80 * n * (n if FIGURES[name].symmetric else m)  # ten arrays, the SVD's among them
+    if needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+        raise datasets.Unavailable(f"it needs {needed / 1e9:.0f} GB of memory")
     if FIGURES[name].symmetric:
         return datasets.hessian(name, options.data, options.download)
     A = datasets.matrix(name, options.data, options.download)
@@ -100,7 +100,8 @@ def redraw(name: str, options: argparse.Namespace) -> list[common.Row]:
     labels = list(methods(FIGURES[name], 1, 1))
     missing = [label for label in labels if all(row["method"] != label for row in rows)]
     if missing:
-        A = as_matrix(load(name, options))
+        A = load(name, options)
+        A = A if scipy.sparse.issparse(A) else jax.device_put(A)
         reference, svd_seconds = svd_reference(A)
         marks = {
             "budget": seconds,

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import time
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,32 +20,50 @@ from sketchjax.timing import warm_time
 KEY = jax.random.key(0)
 
 
-def coverage(seeds: int) -> list[common.Row]:
-    A = generated.graded(12, 8, 5, 2)
-    cases = {
-        "12x8, rank 5, τ = 2": (A, sj.SATAX(Uniform(2))),
-        "12x8, rank 5, τ = 4": (A, sj.SATAX(Uniform(4))),
-        "orthogonal 6x6, τ = 1": (generated.orthonormal(6, 6), sj.SATAX(Uniform(1))),
-        "SAXAS, 6x6, rank 4, τ = 2": (generated.symmetric(6, 4), sj.SAXAS(Uniform(2))),
+def _cases() -> dict[str, tuple[np.ndarray, Any]]:
+    A, large = generated.graded(12, 8, 5, 2), generated.gaussian(200, 100)
+    kaczmarz = sj.Kaczmarz(Uniform(1))
+    return {
+        "12x8, rank 5, SATAX, τ = 4": (A, sj.SATAX(Uniform(4))),
+        "12x8, rank 5, SATAX, τ = 2": (A, sj.SATAX(Uniform(2))),
+        "orthogonal 6x6, SATAX, τ = 1": (generated.orthonormal(6, 6), sj.SATAX(Uniform(1))),
+        "6x6, rank 4, SAXAS, τ = 2": (generated.symmetric(6, 4), sj.SAXAS(Uniform(2))),
+        "12x8, rank 5, Kaczmarz with momentum": (A, sj.Momentum(kaczmarz)),
+        "30x20, κ 5, SATAX, τ = 3, sampled": (
+            generated.graded(30, 20, 20, 5),
+            sj.SATAX(Uniform(3)),
+        ),
+        "200x100, Kaczmarz, τ = 1": (large, kaczmarz),
+        "200x100, SATAX, τ = 1": (large, sj.SATAX(Uniform(1))),
+        "60x40, κ 18, SATAX, τ = 1": (generated.graded(60, 40, 40, 18), sj.SATAX(Uniform(1))),
     }
+
+
+class _Hidden(Uniform):
+    def list_outcomes(self, A: Any, limit: int) -> None:
+        return None
+
+
+def coverage(seeds: int) -> list[common.Row]:
+    """256 chains of 300 steps. The truth is from all outcomes, also where the estimate samples."""
     rows = []
-    for name, (M, method) in cases.items():
+    for name, (M, method) in _cases().items():
         truth = float(rates.exact(M, method).gap)
-        estimate = jax.jit(
-            functools.partial(rates.estimate, A=M, method=method, chains=2048, steps=400)
-        )
-        found = [estimate(jax.random.key(seed)) for seed in tqdm(range(seeds), name, disable=None)]
-        gap, low, high = np.array([(f.gap, f.gap_low, f.gap_high) for f in found]).T
+        method = sj.SATAX(_Hidden(method.sketch.size)) if "sampled" in name else method
+        found = [
+            rates.estimate(jax.random.key(seed), M, method, chains=256)
+            for seed in tqdm(range(seeds), name, disable=None)
+        ]
+        gap, low, high, settled = np.array(
+            [(f.gap, f.gap_low, f.gap_high, f.settled) for f in found]
+        ).T
         rows.append(
             {
                 "case": name,
-                "paper's ρ": float(rates.bound(M, method).rho),
-                "true rate": 1 - truth,
-                "typical run": float(
-                    rates.trajectories(KEY, M, method, chains=2048, steps=400).typical.rho
-                ),
-                "worst error in the gap, %": 100 * np.abs(gap / truth - 1).max(),
-                "coverage, %": 100 * np.mean((low <= truth) & (truth <= high)),
+                "true gap": truth,
+                "worst error, %": 100 * np.abs(gap / truth - 1).max(),
+                "intervals given, %": 100 * settled.mean(),
+                "that cover, %": 100 * np.sum((low <= truth) & (truth <= high)) / settled.sum(),
             }
         )
     return rows
@@ -135,11 +154,12 @@ def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parts = {
         "memory": lambda: memory(100_000 // shrink, 500),  # first, while the process is small
-        "coverage": lambda: coverage(200 // shrink),
+        "coverage": lambda: coverage(options.seeds // shrink),
         "speed": lambda: speed(4096 // shrink, 500),
         "real": lambda: real_studies(options),
         "acceleration": lambda: acceleration(1 if options.quick else 3),
     }
+    parser.add_argument("--seeds", type=int, default=200, help="for the coverage")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args(arguments)
     shrink = 32 if options.quick else 1

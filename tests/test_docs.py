@@ -23,7 +23,9 @@ def test_examples_hold_their_assertions_under_default_settings(page):
         exec(compile("\n".join(BLOCKS[page]), page, "exec"), {"__name__": "example"})
 
 
-@pytest.mark.parametrize("module", [sj, sj.sketches, sj.rates, sj.optim, sj.plots])
+@pytest.mark.parametrize(
+    "module", [sj, sj.sketches, sj.rates, sj.optim, sj.plots, sj.files, sj.timing]
+)
 def test_public_names_are_listed_and_documented(module):
     assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
     assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__)

@@ -35,7 +35,23 @@ def newton(key, M):
     return optimizer.update(jax.grad(loss)(w), optimizer.init(w), w, value_fn=loss)[0]
 
 
-FUNCTIONS = {
+def minibatch(key, M):
+    optimizer, w = sj.optim.kaczmarz_newton(), M[:, :2]
+    curvature = sj.optim.per_example(lambda w, t: jnp.sum(w * w, 0) - t, np.arange(3.0))
+    return optimizer.update(w, optimizer.init(w), w, curvature=curvature)[0]
+
+
+def kron(key, M):
+    optimizer = sj.optim.sketched_kron(0.1, rank=3, key=key)
+    return optimizer.update(M, optimizer.init(M))[0]
+
+
+def solved(method):
+    return lambda key, M: sj.run(key, M, method, 5, b=ONES).value
+
+
+OPTIMISERS = {"sketched_newton": newton, "kaczmarz_newton": minibatch, "sketched_kron": kron}
+FUNCTIONS = OPTIMISERS | {
     "pinv": lambda key, M: sj.pinv(M, key=key),
     "factor": lambda key, M: sj.factor(M, damping=0.1) @ ONES,
     "lstsq": lambda key, M: sj.lstsq(M, ONES, weights=np.arange(1.0, 13), equilibrate=True),
@@ -44,10 +60,16 @@ FUNCTIONS = {
     "run": lambda key, M: sj.run(key, M, METHOD, 3).value,
     "converge": lambda key, M: sj.converge(key, M, METHOD, tol=1e-13, max_steps=2000).value,
     "Preconditioner": lambda key, M: sj.optim.Preconditioner(key, M).update(M)(ONES),
-    "sketched_newton": newton,
+    "Kaczmarz": solved(sj.Reshuffled(sj.Kaczmarz())),
+    "CoordinateDescent": solved(sj.Momentum(sj.CoordinateDescent(sj.sketches.Volume(2)))),
     "bound": lambda key, M: sj.rates.bound(M, COORDINATES).gap,
     "exact": lambda key, M: sj.rates.exact(M, COORDINATES).gap,
     "estimate": lambda key, M: sj.rates.estimate(key, M, METHOD, chains=32, steps=8).gap,
+    "trajectories": lambda key, M: sj.rates.trajectories(key, M, METHOD, chains=16, steps=4).mean,
+    "mean_iterate": lambda key, M: sj.rates.mean_iterate(M, COORDINATES, 3),
+    "acceleration": lambda key, M: sj.rates.acceleration(M, COORDINATES)[1],
+    "convenient": lambda key, M: sj.rates.convenient(M, COORDINATES).gap,
+    "predict_gaussian": lambda key, M: sj.rates.predict_gaussian(M, METHOD).gap,
 }
 KEY = jax.random.key(0)
 
@@ -123,16 +145,16 @@ def plain(name):
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("name", rows())
 def test_modes(name, mode):
-    if (name, mode) == ("sketched_newton", "transfer guard"):
+    if name in OPTIMISERS and mode == "transfer guard":
         with jax.transfer_guard("disallow"):  # this test's own eager slices would transfer
-            found = jax.jit(newton)(KEY, jax.device_put(A))
+            found = jax.jit(FUNCTIONS[name])(KEY, jax.device_put(A))
     else:
         found = MODES[mode](FUNCTIONS[name])
     assert distance(found, plain(name)) < 1e-9
 
 
 @pytest.mark.parametrize("kind", INPUTS)
-@pytest.mark.parametrize("name", rows("sketched_newton"))
+@pytest.mark.parametrize("name", rows(*OPTIMISERS))
 def test_inputs(name, kind):
     assert distance(FUNCTIONS[name](KEY, INPUTS[kind]()), plain(name)) < 1e-9
 
@@ -175,6 +197,8 @@ def test_states_can_be_donated():
     optimizer = sj.optim.sketched_newton(key=key)
     states = [
         optimizer.init(w),
+        sj.optim.kaczmarz_newton().init(w),
+        sj.optim.sketched_kron(0.1).init(x0),
         sj.optim.Preconditioner(key, A, sj.Accelerated(sj.SATAX()), x0=x0),
     ]
     leaves = [leaf for leaf in jax.tree.leaves(eqx.filter(states, eqx.is_array)) if leaf.size]

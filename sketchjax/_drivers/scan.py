@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from sketchjax._arguments import step_count
 from sketchjax._drivers import compact
 from sketchjax._drivers.problem import Inputs, Problem, Solution, as_inputs
-from sketchjax._linalg import control, precise
+from sketchjax._linalg import compiled, control, precise
 from sketchjax._operands import compiler_placed
 from sketchjax._operands.closures import close
 from sketchjax._status import Status, first_failure
@@ -66,8 +66,7 @@ def _iterate_compactly_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) 
     return eqx.filter_jvp(plainly, (problem,), (tangents[0],))
 
 
-@eqx.filter_jit
-@precise
+@compiled
 def _run(
     key: PRNGKeyArray,
     inputs: Inputs,

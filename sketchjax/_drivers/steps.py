@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
-from sketchjax._linalg import precise
+from sketchjax._linalg import compiled
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.saxas import SAXAS
 from sketchjax._operands import Matrix, View, as_array, as_matrix, compiler_placed, safe_scale
@@ -16,8 +15,7 @@ from sketchjax._status import Status
 from sketchjax.sketches import Sketch
 
 
-@eqx.filter_jit
-@precise
+@compiled
 def _step(method: SketchAndProject, key: PRNGKeyArray, X: Array, A: Matrix) -> Array:
     if isinstance(A, jax.Array):  # promoting keeps X's dtype, as a scan needs, unless A is wider
         A = A.astype(jnp.result_type(X, A))

@@ -3,7 +3,6 @@
 import numbers
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
@@ -11,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from sketchjax._arguments import step_count
 from sketchjax._derivative import frozen
 from sketchjax._drivers.problem import Inputs, Problem, Solution, as_inputs
-from sketchjax._linalg import control, eps, precise, probes, seed_of
+from sketchjax._linalg import compiled, control, eps, probes, seed_of
 from sketchjax._operands import compiler_placed
 from sketchjax._protocol.systems import System
 from sketchjax._status import Status, first_failure
@@ -89,8 +88,7 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
     return control.while_loop(lambda progress: progress.status == _RUNNING, attempt, first)
 
 
-@eqx.filter_jit
-@precise
+@compiled
 def _converge(key: PRNGKeyArray, inputs: Inputs, tol: Array, max_steps: Array) -> Solution:
     problem = Problem(inputs)
     constant, tol = frozen((problem, tol))

@@ -2,6 +2,7 @@
 
 from sketchjax._linalg.basics import (
     adjoint,
+    compiled,
     eps,
     is_traced,
     norm,
@@ -12,16 +13,18 @@ from sketchjax._linalg.basics import (
 )
 from sketchjax._linalg.orthogonal import orthonormalize, range_basis
 from sketchjax._linalg.penrose import penrose_residuals
-from sketchjax._linalg.probes import largest_eigenvalue, probes, raw_key, seed_of
+from sketchjax._linalg.probes import largest_eigenvalue, normals, probes, raw_key, seed_of
 from sketchjax._linalg.svd import default_rtol, svd_factors
 
 __all__ = [
     "adjoint",
+    "compiled",
     "default_rtol",
     "eps",
     "is_traced",
     "largest_eigenvalue",
     "norm",
+    "normals",
     "orthonormalize",
     "penrose_residuals",
     "precise",

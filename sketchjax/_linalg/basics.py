@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +28,26 @@ def precise(function: Callable[_P, _T]) -> Callable[_P, _T]:
 def is_traced(tree: Any) -> bool:
     """Whether any value in a pytree is unknown until run time, or is being differentiated."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """`eqx.filter_jit` at full precision, for a function whose first call users wait for.
+
+    Before JAX 0.11, XLA's older CPU emitters compile it in half the time, and it runs as fast.
+    Only an outermost `jit` may choose them.
+    """
+    usual = eqx.filter_jit(precise(function))
+    if jax.__version_info__ >= (0, 11):
+        return usual
+    options = {"xla_cpu_use_fusion_emitters": False}
+    outermost = eqx.filter_jit(precise(function), compiler_options=options)  # type: ignore[call-overload]
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        nested = is_traced((args, kwargs)) or is_traced(jax.device_put(np.int32(0)))
+        return (usual if nested else outermost)(*args, **kwargs)
+
+    return call
 
 
 def adjoint(M: Any) -> Any:

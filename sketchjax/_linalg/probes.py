@@ -45,6 +45,20 @@ def probes(seed: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Inexact
     return (signed.astype(jnp.finfo(dtype).dtype) * (3**0.5 / 2**31)).astype(dtype)
 
 
+def normals(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Inexact[Array, "..."]:
+    """Gaussian entries of 23 bits, hashed from their position and from one key or a vector of them.
+
+    The keys' axis comes last. For many small arrays, `jax.random.normal` takes ten times as long.
+    """
+    data, parts = jax.random.key_data(keys), 1 + jnp.issubdtype(dtype, jnp.complexfloating)
+    position = lax.iota(jnp.uint32, parts * math.prod(shape)).reshape(*shape, parts)
+    position = jnp.moveaxis(_mix(position), -1, 0).reshape(parts, *shape, *[1] * (data.ndim - 1))
+    first, second = (jnp.expand_dims(data[..., i], range(len(shape) + 1)) for i in (0, -1))
+    bits = _mix(_mix(position + first) + second)
+    values = lax.erf_inv(((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1) * 2**0.5
+    return (values[0] if parts == 1 else lax.complex(*values) / 2**0.5).astype(dtype)
+
+
 def largest_eigenvalue(
     apply: Callable[[Array], Array], start: Inexact[Array, "n k"], steps: int = 5
 ) -> Float[Array, ""]:

@@ -198,7 +198,9 @@ def kaczmarz_newton(
             residual = close(flat, leaves, jax.tree.map(lambda x: x[0], examples), numbers=True)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         dtype = state.damping.dtype
-        settings = (x if x is None else jnp.asarray(x, dtype) for x in (rate, momentum, damping))
+        settings: Any = (
+            x if x is None else jnp.asarray(x, dtype) for x in (rate, momentum, damping)
+        )
         steps, state = _step(residual, leaves, examples, state, *settings)
         steps = [resharded(s.astype(p.dtype), p) for s, p in zip(steps, own, strict=True)]
         return eqx.combine(rebuild(steps), updates), state

@@ -89,7 +89,8 @@ def _direction(weight: _Weight, count: Array, settings: _Settings) -> Array:
     scale = jnp.where(zero, 0, jax.lax.rsqrt(jnp.where(zero, 1, weight.squares)))
     bias = jnp.sqrt(1 - settings.b2**count) / (1 - settings.b1**count)
     scale = scale * bias.astype(M.dtype)
-    D, scale = (M, scale) if scale.size == 1 else (M * scale, 1)  # spares a pass over M
+    # Where the scale is one number, it is applied last, which spares a pass over M.
+    D, scale = (M, scale) if scale.size == 1 else (M * scale, jnp.ones((), M.dtype))
     if weight.left or weight.right:
         length = norm(D)
         D = weight.left.on_left(D) if weight.left else D
@@ -193,9 +194,8 @@ def sketched_kron(
         if not grads:  # a part of optax.partition that has no parameters
             return updates, state
         dtype = jnp.result_type(jnp.float32, *grads)
-        settings = _Settings(
-            *(jnp.asarray(x, dtype) for x in (b1, b2, damping)), jnp.int32(refresh)
-        )
+        first, second, added = (jnp.asarray(x, dtype) for x in (b1, b2, damping))
+        settings = _Settings(first, second, added, jnp.int32(refresh))
         steps, state = _compiled_step((grads, state), settings)
         return eqx.combine(rebuild(steps), updates), state
 

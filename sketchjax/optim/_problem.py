@@ -32,7 +32,7 @@ def floating(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]
     leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_inexact_array))
     if any(map(jnp.iscomplexobj, leaves)) or not (leaves or _has_mask(tree)):
         raise TypeError("The parameters must hold real floating arrays. Split complex ones in two.")
-    return leaves, structure.unflatten
+    return leaves, lambda leaves: jax.tree.unflatten(structure, leaves)
 
 
 def flatten(tree: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:

@@ -96,7 +96,9 @@ def _step(
         return scale, start, holder._rescaled(state.inverse, safe_divide(1, start), rule)
 
     scale, strength, inverse = control.cond(
-        state.count == 0, first_look, lambda: (state.scale, state.damping, holder._stretched(state.inverse, 1 / sizes, rule))
+        state.count == 0,
+        first_look,
+        lambda: (state.scale, state.damping, holder._stretched(state.inverse, 1 / sizes, rule)),
     )
     strength = strength if damping is None else jnp.asarray(damping, g.dtype)
     sketch_key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.count)

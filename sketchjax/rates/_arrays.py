@@ -43,7 +43,7 @@ def in_precision(tree: _T, dtype: Any) -> _T:
     def put(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic):
             return leaf
-        kinds = {"f": real, "c": np.result_type(real, np.complex64), "i": np.int32}
+        kinds: dict[str, Any] = {"f": real, "c": np.result_type(real, np.complex64), "i": np.int32}
         with np.errstate(over="ignore"):
             return jax.device_put(np.asarray(leaf, kinds.get(leaf.dtype.kind)))
 

@@ -91,7 +91,7 @@ def slowest_error(outcomes: Outcomes, symmetric: bool) -> Inexact[Array, "r _"]:
         C = C * xp.outer(active, active)
         return (C + C.T) / 2 if symmetric and not xp.iscomplexobj(C) else C
 
-    start = precondition(np.random.default_rng(0).standard_normal(scales.shape).astype(left.dtype))
+    start = precondition(xp.asarray(np.random.default_rng(0).normal(size=scales.shape), left.dtype))
     rough = not outcomes.enumerated and 4 * outcomes.count * outcomes.entries * len(left) > COSTLY
     return lowest(lambda C: held(_mean_removed(outcomes, C, True)), precondition, start, rough)
 
@@ -100,7 +100,7 @@ def bound_from(outcomes: Outcomes, key: PRNGKeyArray | None) -> Bound:
     model, xp = outcomes.model, xp_of(outcomes.weights)
     status, active = model.setting.status, model.setting.active
 
-    def rate(symmetric: bool) -> tuple[Any, ...]:
+    def rate(symmetric: bool) -> tuple[Any, Any, Any, Any]:
         C = slowest_error(outcomes, symmetric)
         return gap_of(outcomes, key, lambda pairs: losses(pairs, C))
 

@@ -1,5 +1,6 @@
 """Independent simulations over keys: their size, their sketches, chunks and devices."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -55,7 +56,10 @@ def drawing_cost(model: Model, table: Table | None) -> float:
     r, width, A = model.rank, model.width, model.setting.problem.A
     if table is not None:
         return r * width
-    return 4 * r * width**2 + (20 * max(A.shape) if model.source == "block" else A.size) * width
+    return (
+        4 * r * width**2
+        + (20 * max(A.shape) if model.source == "block" else math.prod(A.shape)) * width
+    )
 
 
 @eqx.filter_jit
@@ -64,7 +68,7 @@ def _chunk(
     function: Callable[..., Any],
     arguments: tuple,
     key: PRNGKeyArray,
-    first: Array,
+    first: np.ndarray,
     size: int,
     mesh: Mesh | None,
 ) -> Any:

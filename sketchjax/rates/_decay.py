@@ -29,7 +29,8 @@ def modes(moments: Moments, horizon: float, tolerance: float) -> tuple[np.ndarra
     """(gaps, weights) with trace Mₖ ≈ Σ weights·(1 − gaps)ᵏ for k up to the horizon."""
     first, shape = moments.first().ravel(), moments.Z.shape
     basis, images = (np.zeros((_MAX_MODES, first.size), first.dtype) for _ in range(2))
-    H, used = np.zeros((_MAX_MODES, _MAX_MODES)), 0
+    H: Any = np.zeros((_MAX_MODES, _MAX_MODES))
+    used = 0
 
     def extend(v: Any) -> bool:
         nonlocal used
@@ -51,7 +52,7 @@ def modes(moments: Moments, horizon: float, tolerance: float) -> tuple[np.ndarra
     extend(hermitian(slowest) if slowest.any() else np.eye(shape[0]).ravel())
     extend(first)
     least = max(H[0, 0], 1 / horizon, 1e-20)
-    shifts = np.geomspace(least, 4, 3 + int(1.5 * math.log10(4 / least)))
+    shifts = np.geomspace(least, 4, 4 + int(math.log10(tolerance) * math.log10(least / 4) / 2))
     sums = (moments.values[:, None] + moments.values[None, :]).ravel()
     damping = shifts[:, None] / (shifts[:, None] + sums[None, :])
     while True:

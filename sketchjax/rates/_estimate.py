@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from sketchjax._arguments import simulation_size
-from sketchjax._linalg import adjoint, control, eps, probes, safe_divide
+from sketchjax._linalg import adjoint, control, eps, normals, safe_divide
 from sketchjax._operands import gathered
 from sketchjax.rates._arrays import (
     each_times,
@@ -54,7 +54,7 @@ _ISLAND = 512  # the most chains that are resampled together
 
 class _Guide(eqx.Module):
     root: Array | None  # of the slowest moment, if that is known
-    slowest: Array | None  # else the error that loses least in one step
+    slowest: Any  # else the error that loses least in one step
     gap: Array  # roughly
     bias: Array  # how much too high a run with no time to settle would come out
 
@@ -109,10 +109,7 @@ def _plain_islands(
         return C if guide.root is None else each_times(flat.error(C).mT, guide.root.T)
 
     def advance(key: PRNGKeyArray, uniform: Array, C: Array) -> tuple[Array, Array, Array]:
-        if table is None:
-            pairs = model.pairs(model.draws(jax.random.split(key, size)), differentiable=False)
-        else:
-            pairs = table.at(uniform)
+        pairs = model.simulated(jax.random.split(key, size)) if table is None else table.at(uniform)
         D = removed(pairs, C)
         C = C - D
         if model.sides == "symmetric" and not jnp.iscomplexobj(C):
@@ -121,7 +118,7 @@ def _plain_islands(
         return C, squared(left), inner(2 * left + taken, taken)
 
     def island(key: PRNGKeyArray) -> Array:
-        noise = _noise(key, (size, flat.dimension), model.dtype) * flat.active[None, :]
+        noise = normals(key, (size, flat.dimension), model.dtype) * flat.active[None, :]
         if guide.root is None:  # the noise reaches all directions, and adds 0.25% to the loss
             C = guide.slowest[None] + 0.05 * abs(guide.gap) ** 0.5 * unit(flat.matrices(noise))
         else:
@@ -132,10 +129,6 @@ def _plain_islands(
         return _resampled(key, advance, C[jnp.searchsorted(jnp.cumsum(sizes), levels)], steps)
 
     return jax.vmap(island)(keys)
-
-
-def _noise(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-    return probes(jax.random.key_data(key).ravel()[0], shape, dtype)
 
 
 def _lifted_islands(
@@ -149,13 +142,13 @@ def _lifted_islands(
 
     def island(key: PRNGKeyArray) -> Array:
         active = jnp.tile(lifted.flat.active, lifted.copies)[None, :, None]
-        noise = _noise(key, (size, lifted.dimension, 1), lifted.dtype)
+        noise = normals(key, (size, lifted.dimension, 1), lifted.dtype)
         return _resampled(key, advance, unit(noise * active), periods)
 
     return jax.vmap(island)(keys)
 
 
-def _combined(logs: Array, status: Array, bias: Array, period: int, decay: float) -> Estimate:
+def _combined(logs: Array, status: Array, bias: Any, period: int, decay: float) -> Estimate:
     """With too large a bias, the estimate must not drift, and the error must fall by e^decay."""
     xp, (islands, periods) = xp_of(logs), logs.shape
     quantile = t_quantile(islands)

@@ -45,7 +45,7 @@ def _traces(moments: Moments, steps: int) -> Float[Array, " steps+1"]:
     xp = xp_of(first)
     if xp is np and steps > 30 and steps * (moments.cost + 1e6) > _STEPPED:
         tolerance = 1e-8 if moments.cost < _STEPPED / 100 else 1e-4
-        return geometric_sum(*modes(moments, steps, tolerance), np.arange(steps + 1))
+        return xp.asarray(geometric_sum(*modes(moments, steps, tolerance), np.arange(steps + 1)))
 
     def step(M: Array) -> tuple[Array, Array]:
         M = M - moments.decrease(M)
@@ -73,13 +73,13 @@ def lifted_exact(
     if is_traced((lifted, key)):
         raise TypeError("With momentum or an order, exact needs concrete input. Use estimate.")
     if s.status != Status.success:
-        return Exact(*figures(s.status, np.nan), np.full(steps + 1, np.nan), True, 0)
+        return Exact(*figures(s.status, np.nan), s.unit * np.ones(steps + 1), True, 0)
     lifted.flat.checked()
     laws = lifted.laws(key, samples, steps)
     gaps = _radius.gap_with_interval(laws, lifted.period) if s.active.any() else (1.0,)
     curve = _radius.curve(laws, lifted.period, lifted.first_error(), steps)
     curve = (curve + lifted.model.untouched()) * s.unit
-    return Exact(*figures(s.status, *gaps), curve, not laws.parts, laws.count)
+    return Exact(*figures(s.status, *gaps), curve, not laws.parts, laws.samples)
 
 
 @host_or_staged

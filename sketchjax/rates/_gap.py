@@ -16,7 +16,7 @@ from sketchjax.rates._rate import figures
 
 def gap_of(
     outcomes: Outcomes, key: PRNGKeyArray | None, losses: Callable[[Pairs], Array]
-) -> tuple[Any, ...]:
+) -> tuple[Any, Any, Any, Any]:
     """The fields of a `Rate`, from the losses of a unit vector whose mean loss is least.
 
     A minimum over a sample is too low on average. The same vector on a fresh sample is too

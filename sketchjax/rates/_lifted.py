@@ -39,7 +39,7 @@ class Law(NamedTuple):
 class Laws(NamedTuple):
     whole: Law
     parts: list[Law]  # of independent parts of a sample; none if it is enumerated
-    count: int
+    samples: int
     within: np.ndarray  # for each step of a period, the Q with E‖error of X‖² = ⟨Q, M⟩
 
 
@@ -102,8 +102,12 @@ class WithMomentum(Lifted):
     a: Array
     c: Array
 
+    @property
+    def copies(self) -> int:
+        return len(self.a)
+
     def advance(self, keys: PRNGKeyArray, C: Array) -> Array:
-        W = self.flat.basis(self.model.pairs(self.model.draws(keys), differentiable=False))
+        W = self.flat.basis(self.model.simulated(keys))
         B, a, c = (jnp.asarray(part, C.dtype) for part in (self.B, self.a, self.c))
         e = C.reshape(len(C), len(a), -1, C.shape[-1])
         lost = adjoint(W) @ (W @ jnp.einsum("i,sidq->sdq", a, e))
@@ -129,7 +133,7 @@ class WithMomentum(Lifted):
 
 
 class InOrder(Lifted):
-    blocks: Array
+    blocks: Any
     shuffles: bool = eqx.field(static=True)
 
     @property
@@ -173,7 +177,9 @@ class ByTrial(Lifted):
         errors = (
             self.model.expand(part) * self.model.reach() for part in jnp.split(C, self.copies)
         )
-        return eqx.combine(jax.tree.structure(arrays).unflatten(s.limit + R for R in errors), rest)
+        return eqx.combine(
+            jax.tree.unflatten(jax.tree.structure(arrays), [s.limit + R for R in errors]), rest
+        )
 
     def _error(self, state: Any) -> Array:
         arrays = jax.tree.leaves(eqx.filter(state, eqx.is_inexact_array))
@@ -189,7 +195,7 @@ class ByTrial(Lifted):
         return jax.vmap(step)(keys, C)
 
     def laws(self, key: PRNGKeyArray | None, samples: int | None, steps: int) -> Laws:
-        maps = _maps(in_precision(self, self.dtype), key, self._count(samples))
+        maps: Any = _maps(in_precision(self, self.dtype), key, self._count(samples))
         return _from_maps(fetched(maps, double=True), False, self._reading(self._place()))
 
     def _place(self) -> int:
@@ -238,7 +244,7 @@ def lifted_of(s: Setting) -> Lifted | None:
     form = method.momentum_form()
     if form is not None and issubclass(owner(method, "momentum_form"), owner(method, "step")):
         parts = (jnp.array(part, float) for part in form[1:])
-        return (model := model_of(s, form[0])) and WithMomentum(model, *parts)
+        return WithMomentum(model, *parts) if (model := model_of(s, form[0])) else None
     shapes = [leaf.shape for leaf in floating_leaves(s, method)]
     if not method.is_linear or is_traced(s) or len(shapes) < 2 or set(shapes) != {s.limit.shape}:
         return None

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from sketchjax._linalg import adjoint, eps, norm
+from sketchjax._linalg import adjoint, eps, norm, normals
 from sketchjax._protocol import SketchAndProject, owner, sketched_side, typical_draw
 from sketchjax.rates import _blocks
 from sketchjax.rates._arrays import each_times, held, inner, xp_of
 from sketchjax.rates._setting import Setting
+from sketchjax.sketches import Gaussian
 from sketchjax.sketches._base import Draw, normalized
 
 Sides = Literal["left", "right", "both", "symmetric"]
@@ -100,9 +101,13 @@ class Model(eqx.Module):
         """An operator on coordinates, as one on the rows (or columns) of X."""
         return self._frames[0] @ Z @ adjoint(self._frames[0])
 
+    @property
+    def _own_draws(self) -> bool:
+        return owner(self.method, "draw_sketch") is SketchAndProject
+
     def listing(self, limit: int) -> tuple[Any, Any] | None:
         """Every sketch and its weight, if they are known and at most `limit`."""
-        if self.source == "step" or owner(self.method, "draw_sketch") is not SketchAndProject:
+        if self.source == "step" or not self._own_draws:
             return None
         sketch, A = self.method.sketch, self.setting.problem.A
         if not issubclass(owner(sketch, "list_outcomes"), owner(sketch, "sample")):
@@ -116,21 +121,38 @@ class Model(eqx.Module):
             return keys
         return jax.vmap(lambda key: self.method.draw_sketch(key, s.limit, s.problem.A))(keys)
 
+    @property
+    def _sketch_frame(self) -> Array:
+        return self.setting.columns if self.method.sketches_rows else self.setting.rows
+
     def pairs(self, draws: Any, differentiable: bool = True) -> Pairs:
-        xp, s = xp_of(self.setting.sigma), self.setting
-        quick = xp is np or (not differentiable and draws.shape[-1] <= _blocks.MAX_WIDTH)
-        if self.source != "block" or not quick:
+        xp, W = xp_of(self.setting.sigma), self._sketch_frame.conj()
+        if self.source != "block" or (xp is jnp and not self._is_quick(differentiable)):
             U, V = jax.vmap(self._pair)(draws)
             return U, U if self.sides == "symmetric" else V
-        W = (s.columns if self.method.sketches_rows else s.rows).conj()
-        Y = W[draws] if draws.ndim == 2 else each_times(draws.mT, W)
-        lengths = xp.ones(len(Y), s.sigma.dtype)
-        if draws.ndim == 3:
-            lengths = (abs(draws) ** 2).sum(1).max(1).astype(lengths.dtype) ** 0.5
-        if xp is np:
-            U: Any = _blocks.on_host(Y.mT, lengths, s.sigma, self.method.block_power)
-        else:
-            U = _blocks.staged(Y.transpose(1, 2, 0), lengths, s.sigma, self.method.block_power)
+        if draws.ndim == 2:
+            return self._from_block(W[draws].transpose(1, 2, 0), xp.ones(len(draws)))
+        lengths = (abs(draws) ** 2).sum(1).max(1) ** 0.5
+        return self._from_block(each_times(draws.mT, W).transpose(1, 2, 0), lengths)
+
+    def simulated(self, keys: PRNGKeyArray, differentiable: bool = False) -> Pairs:
+        """A random pair for each key. A Gaussian sketch is Gaussian in any orthonormal frame."""
+        if not (
+            self.source == "block" and type(self.method.sketch) is Gaussian and self._own_draws
+        ):
+            return self.pairs(self.draws(keys), differentiable)
+        G = normals(keys, (self.rank, self.width), self.dtype)
+        if self._is_quick(differentiable):
+            return self._from_block(G.transpose(1, 0, 2), jnp.full(len(keys), self.rank**0.5))
+        return self.pairs(jnp.einsum("nr,rts->snt", self._sketch_frame, G))
+
+    def _is_quick(self, differentiable: bool) -> bool:
+        return not differentiable and self.width <= _blocks.MAX_WIDTH
+
+    def _from_block(self, Y: Inexact[Array, "tau r count"], lengths: Array) -> Pairs:
+        sigma = self.setting.sigma
+        bases: Any = _blocks.on_host if xp_of(sigma) is np else _blocks.staged
+        U = bases(Y, lengths.astype(sigma.dtype), sigma, self.method.block_power)
         return U, U if self.two_sided else None
 
     def _pair(self, S: Draw) -> tuple[Array, Array | None]:

@@ -12,7 +12,7 @@ from sketchjax._linalg import adjoint, control, eps, is_traced, norm, precise, p
 from sketchjax._protocol import SketchAndProject, is_adaptive, owner, typical_draw
 from sketchjax._status import Status
 from sketchjax.rates._arrays import in_precision
-from sketchjax.rates._model import Model, Sides, Source, removed
+from sketchjax.rates._model import Model, Sides, removed
 from sketchjax.rates._setting import Setting
 
 NO_THEORY = (
@@ -81,7 +81,7 @@ def floating_leaves(s: Setting, method: Any) -> list[Any]:
 def model_of(s: Setting, method: Any = None) -> Model | None:
     """The model of the problem's method, or of another; None if its steps are not of that form."""
     A, method = s.problem.A, method or s.problem.method
-    trials: list[tuple[Sides, Source]]
+    trials: list[Any]
     if isinstance(method, SketchAndProject):
         if is_adaptive(method, A):
             return None

@@ -57,7 +57,7 @@ def _posed(inputs: Inputs) -> tuple[Problem, Array]:
 
 def _solved(problem: Problem, start: Array, rtol: float) -> Setting:
     traced, goal = is_traced((problem, start)), problem.goal
-    parts = problem.A, start, problem.scale, problem.unscale, problem.status
+    parts: Any = problem.A, start, problem.scale, problem.unscale, problem.status
     A, start, scale, unscale, status = parts if traced else fetched(parts, double=True)
     xp = xp_of(A)
     U, sigma, Vh = xp.linalg.svd(held(A), full_matrices=False)
@@ -75,6 +75,7 @@ def _solved(problem: Problem, start: Array, rtol: float) -> Setting:
         verdict = fetched(
             problem.method.result_status(in_precision(limit, problem.A.dtype), problem.A)
         )
+    limit = goal.differentiable(limit, A) if traced else limit
     status = xp.where(status == Status.success, verdict, status).astype(xp.int32)
     metric, unit = None, xp.where(status == Status.success, unscale**2, xp.nan)
     if problem.method.in_energy_norm:

@@ -82,12 +82,17 @@ def _errors(keys: PRNGKeyArray, s: Setting, steps: int) -> Float[Array, "runs st
 
 
 def _modelled_errors(
-    keys: PRNGKeyArray, model: Model, table: Table | None, start: Array, steps: int
+    keys: PRNGKeyArray,
+    model: Model,
+    table: Table | None,
+    start: Array,
+    steps: int,
+    differentiable: bool,
 ) -> Float[Array, "runs steps+1"]:
     """The same in the model's few coordinates."""
 
     def step(C: Array, chance: Array) -> tuple[Array, Array]:
-        pairs = table.at(chance) if table else model.pairs(model.draws(chance), False)
+        pairs = table.at(chance) if table else model.simulated(chance, differentiable)
         return (C := C - removed(pairs, C)), squared(C)
 
     def chances(key: PRNGKeyArray) -> Array:
@@ -150,17 +155,18 @@ def _sums(errors: Array, first: int, floor: Array) -> Array:
 
 def _simulation(s: Setting, model: Model | None, chains: int | None, steps: int) -> tuple[Any, ...]:
     """The function of the keys, its arguments, its working size and its operations in a step."""
-    table = model and table_for(model, (chains or 1024) * steps)
-    if model is None or not (table or (model.source == "block" and not is_traced(s))):
+    table = table_for(model, (chains or 1024) * steps) if model else None
+    if model is None or not (table or model.source == "block"):
         flops = s.problem.method.step_flops(s.problem.A, steps // 2)
         cost = flops / 2 if math.isfinite(flops) else 20 * s.limit.size
         return _errors, (s, steps), 2 * s.limit.size, cost
     start = model.first_error()
-    if not model.two_sided and start.shape[1] > len(start):  # the same RR*, in r columns
+    if not model.two_sided and start.shape[1] > len(start) and not is_traced(s):
+        # The same RR*, in r columns.
         start = adjoint(xp_of(start).linalg.qr(adjoint(start), mode="r"))
     cost = drawing_cost(model, table) + start.size * (2 + model.width / 2)
     entries = 4 * start.size + 2 * max(s.problem.A.shape) * model.width * (not table)
-    return _modelled_errors, (model, table, start, steps), entries, cost
+    return _modelled_errors, (model, table, start, steps, is_traced(s)), entries, cost
 
 
 def trajectories_from(

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-JOB = [sys.executable, str(pathlib.Path(__file__).with_name("sharded_job.py"))]
+JOB = [sys.executable, str(pathlib.Path(__file__).parents[1] / "sharded_job.py")]
 
 
 def assert_jobs_pass(*argument_lists, devices):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.stats
 from reference import gaussian
 
@@ -94,3 +95,34 @@ def test_bad_traced_probabilities_give_a_status():
         return sj.run(jax.random.key(0), A, sj.SATAX(sketches.Finite([X, X], p)), 2).status
 
     assert jax.jit(status)(jnp.array([2.0, -1.0])) == sj.Status.invalid_input
+
+
+def test_the_dct_sketch_is_signs_times_cosines():
+    S, waves = (
+        draws(sketches.SubsampledDCT(2), 2000),
+        scipy.fft.dct(np.eye(5), norm="ortho", axis=0),
+    )
+    np.testing.assert_allclose(S.mT @ S, np.broadcast_to(np.eye(2), (2000, 2, 2)), atol=1e-12)
+    assert np.abs(np.abs(S[:, None, :, 0]) - np.abs(waves)).max(2).min(1).max() < 1e-12
+    np.testing.assert_allclose((S @ S.mT).mean(0), 0.4 * np.eye(5), atol=0.04)
+    assert (S[:, 0] < 0).mean() == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_volume_sampling_follows_the_determinants(power):
+    M = np.asarray(X)[:4, :5] + np.eye(4, 5)
+    G, sketch = np.linalg.matrix_power(M.T @ M, power), sketches.Volume(2).prepared_for(M, power)
+    expected = {C: np.linalg.det(G[np.ix_(C, C)]) for C in itertools.combinations(range(5), 2)}
+    assert_follows([tuple(sorted(C)) for C in draws(sketch).tolist()], expected)
+    weights = np.array(list(expected.values()))
+    np.testing.assert_allclose(sketch.list_outcomes(M, 10)[1], weights / weights.sum(), rtol=1e-9)
+
+
+def test_leverage_sampling():
+    M = np.asarray(A)[:2]
+    scores, sketch = np.diag(np.linalg.pinv(M) @ M), sketches.Leverage(2).prepared_for(M, 1)
+    expected = {(i, j): scores[i] * scores[j] for i in range(5) for j in range(5)}
+    assert_follows(list(map(tuple, draws(sketch).tolist())), expected)
+    bags, weights = sketch.list_outcomes(M, 15)
+    wanted = np.array([expected[i, j] * (1 + (i != j)) for i, j in bags.tolist()])
+    np.testing.assert_allclose(weights / weights.sum(), wanted / 4)

@@ -9,6 +9,7 @@ import optax
 import pytest
 from reference import distance, gaussian, with_eigenvalues
 
+from experiments import nist
 from sketchjax import Status, optim
 
 KEY = jax.random.key(0)
@@ -219,3 +220,10 @@ def test_mistakes_name_their_cause():
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Hahn1", "MGH10", "MGH17", "BoxBOD"])
+def test_nists_certified_fits_with_badly_scaled_parameters(data, name):
+    residuals, starts, certified = nist.load(name, data)
+    np.testing.assert_allclose(jax.vmap(nist.fitter(residuals))(starts), [certified] * 2, rtol=1e-6)

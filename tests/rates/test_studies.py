@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from reference import svd_pinv, with_spectrum
 
 import sketchjax as sj
 from sketchjax import rates
-from sketchjax._files import read_matrix
+from sketchjax.files import read_matrix
 from sketchjax.rates import _chains
-from sketchjax.sketches import Adaptive, Gaussian, Uniform
+from sketchjax.sketches import Adaptive, Gaussian, SparseSign, Uniform
 
 KEY = jax.random.key(0)
 A = with_spectrum(8, 6, [2, 1.6, 1.3, 1])
@@ -19,7 +20,7 @@ SATAX = sj.SATAX(Uniform(2))
 
 
 def test_trajectories_are_independent_runs_whatever_the_chunks(monkeypatch, capsys):
-    method = sj.SATAX(Gaussian(2))
+    method = sj.SATAX(SparseSign(2))
 
     def errors(i):
         record = lambda X: jnp.sum((X - svd_pinv(A)[0]) ** 2)  # noqa: E731
@@ -46,7 +47,13 @@ def test_a_study_and_its_table_and_plot():
     figure = sj.plots.rate_study(study)
     lines = {line.get_label().split(",")[0]: line.get_ydata() for line in figure.axes[0].lines}
     np.testing.assert_array_equal(lines["exact mean"], study.exact.curve)
-    plt.close(figure)
+    (line,) = sj.plots.spectrum(study).axes[0].lines
+    np.testing.assert_array_equal(line.get_ydata(), study.bound.spectrum[::-1])
+    lines = sj.plots.rate_studies({"one": study, "two": study}).axes[0].lines
+    assert [line.get_label()[:13] for line in lines] == [
+        f"{name}, rate {study.exact.rho:.5g}"[:13] for name in ("one", "two")
+    ]
+    plt.close("all")
 
 
 @pytest.mark.parametrize("method", [sj.SATAX(Adaptive(2)), sj.Accelerated(SATAX)])
@@ -64,6 +71,9 @@ def test_sweep():
     assert sweep.gap[0, 1] == pytest.approx(float(rates.exact(A, SATAX).gap), rel=0.05)
     assert (sweep.gap[:, 1] > sweep.gap[:, 0]).all() and (sweep.flops[1] > sweep.flops[0]).all()
     assert len(repr(sweep).splitlines()) == 6
+    table = pd.DataFrame(sweep.rows())
+    assert table.exact.all() and (table.gap_low < table.gap_high).tolist() == [0, 0, 1, 1]
+    assert table.gap.tolist() == sweep.gap.ravel().tolist() and table["size"][1] == 2
     plt.close(sj.plots.rate_sweep(sweep))
 
 

@@ -1,0 +1,61 @@
+"""Seconds that the steps, drivers and rate tools take in a new process, compilation included."""
+
+import multiprocessing
+import pathlib
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+import sketchjax as sj
+from experiments import common, datasets, generated
+from sketchjax import rates
+from sketchjax.sketches import Uniform
+
+_SATAX = sj.SATAX()
+# The matrix, by its name or shape, and the call.
+CASES: dict[str, tuple[Any, Callable[[Any, Any], Any]]] = {
+    "satax_step": ((40, 12), lambda key, A: sj.satax_step(key, np.zeros_like(A.T), A)),
+    "run": ((40, 12), lambda key, A: sj.run(key, A, _SATAX, 100)),
+    "converge": ((40, 12), lambda key, A: sj.converge(key, A, _SATAX, tol=1e-4, max_steps=999)),
+    "study, τ = 2": ((40, 12), lambda key, A: repr(rates.study(key, A, sj.SATAX(Uniform(2))))),
+    "study": ((200, 100), lambda key, A: repr(rates.study(key, A, _SATAX))),
+    "study of a real matrix": ("ash219", lambda key, A: repr(rates.study(key, A, _SATAX))),
+    "bound and exact, τ = 1": (
+        "Maragal_3",
+        lambda key, A: [f(A, sj.SATAX(Uniform(1))) for f in (rates.bound, rates.exact)],
+    ),
+    "exact, SAXAS with τ = 3": ("karate", lambda key, A: rates.exact(A, sj.SAXAS(Uniform(3)))),
+}
+
+
+def seconds(name: str, data: pathlib.Path | None, download: bool) -> float:
+    """Random matrices are in float32, and real ones in float64. Imports are off the clock."""
+    source, call = CASES[name]
+    jax.config.update("jax_enable_x64", isinstance(source, str))
+    if isinstance(source, str):
+        A = datasets.matrix(source, data, download)
+    else:
+        A = generated.gaussian(*source).astype("float32")
+    key, start = jax.random.key(0), time.perf_counter()
+    jax.block_until_ready(call(key, A))
+    return time.perf_counter() - start
+
+
+def main(arguments: list[str] | None = None) -> None:
+    options, rows = common.parser(__doc__).parse_args(arguments), []
+    for name in list(CASES)[: 4 if options.quick else None]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            try:
+                taken = process.submit(seconds, name, options.data, options.download).result()
+                rows.append({"call": name, "matrix": CASES[name][0], "seconds": taken})
+            except datasets.Unavailable as reason:
+                print(f"Skipped {name}: {reason}")
+    common.report(options.output, "first_calls", rows)
+
+
+if __name__ == "__main__":
+    main()
