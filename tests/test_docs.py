@@ -17,6 +17,7 @@ BLOCKS = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("page", BLOCKS)
 def test_examples_hold_their_assertions_under_default_settings(page):
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):

@@ -167,6 +167,7 @@ def test_keys_of_another_implementation(name):
         assert distance(found, np.linalg.inv(A)) < 1e-11
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("mode", ["sharded batch", "shard_map", "explicit mesh"])
 def test_gradients_on_a_mesh(mode):
     def gradient(key, M):
@@ -226,6 +227,7 @@ def compilations(function):
     return sum(event.endswith("backend_compile_duration") for event in events)
 
 
+@pytest.mark.slow
 def test_a_plain_python_loop_compiles_once():
     optimizer, w = sj.optim.sketched_newton(), jnp.ones(12)
     state, M = optimizer.init(w), sj.optim.Preconditioner(KEY, A, steps=40)
@@ -272,6 +274,7 @@ def exp(x):
 exp.defvjp(lambda x: (exp(x), exp(x)), lambda value, g: (g * value,))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", ["hessian", "gauss_newton"])
 def test_a_custom_vjp_and_python_floats(kind):
     def residuals(p):
@@ -297,6 +300,7 @@ def test_masked_and_partitioned_parameters():
         minimised(optax.masked(newton, {"w": True, "held": False}), loss, params, value_fn=loss)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pytree", [False, True])
 def test_gradients_through_as_lineax(pytree):
     def wrap(v):

@@ -36,6 +36,7 @@ def test_states_saved_by_the_released_commit(tmp_path):
         assert distance(found, np.load(tmp_path / f"{name}.npy")) < bound, name
 
 
+@pytest.mark.slow
 def test_factors_load_into_a_template_of_another_width(tmp_path):
     A = stored.MATRICES["low rank"]
     narrow, wide = sj.factor(A), jax.jit(sj.factor)(A)

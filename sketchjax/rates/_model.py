@@ -126,10 +126,11 @@ class Model(eqx.Module):
         return self.setting.columns if self.method.sketches_rows else self.setting.rows
 
     def pairs(self, draws: Any, differentiable: bool = True) -> Pairs:
-        xp, W = xp_of(self.setting.sigma), self._sketch_frame.conj()
+        xp = xp_of(self.setting.sigma)
         if self.source != "block" or (xp is jnp and not self._is_quick(differentiable)):
             U, V = jax.vmap(self._pair)(draws)
             return U, U if self.sides == "symmetric" else V
+        W = self._sketch_frame.conj()
         if draws.ndim == 2:
             return self._from_block(W[draws].transpose(1, 2, 0), xp.ones(len(draws)))
         lengths = (abs(draws) ** 2).sum(1).max(1) ** 0.5

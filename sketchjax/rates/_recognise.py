@@ -105,5 +105,5 @@ def model_of(s: Setting, method: Any = None) -> Model | None:
         square = s.limit.shape == A.shape == A.shape[::-1]
         trials = [("left", "step")] + [("right", "step")] * (s.limit.shape[1] == A.shape[0])
         trials += [("symmetric", "step")] * square
-    models = (Model(s, method, *trial) for trial in trials)
+    models = (Model(s, method, *trial) for trial in trials)  # type: ignore[arg-type]
     return next((model for model in models if _reproduces(in_precision(model, s.dtype))), None)

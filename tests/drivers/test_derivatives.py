@@ -69,6 +69,7 @@ ANSWERS = {
 }
 
 
+@pytest.mark.slow_after(5)
 @pytest.mark.parametrize("name", ANSWERS)
 @pytest.mark.parametrize(("m", "n", "dtype"), [(7, 5, np.float64), (5, 7, np.complex128)])
 def test_implicit_derivatives(name, m, n, dtype):
@@ -76,12 +77,14 @@ def test_implicit_derivatives(name, m, n, dtype):
     check(*(lambda t, f=f: f(A(t), b[0] + t * b[1]) for f in ANSWERS[name]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rank"), [("dense", 20), ("lstsq", 259)])
 def test_through_the_fast_routes(name, rank):
     A, b = rank_preserving(300, 260, rank, np.float64), gaussian(4, 300)
     check(*(lambda t, f=f: f(A(t), b) for f in ANSWERS[name]))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", ["pinv", "solve", "lstsq", "converge"])
 @pytest.mark.parametrize("kind", ["sparse", "matrix-free"])
 def test_through_operators(name, kind):
@@ -105,6 +108,7 @@ def test_hermitian():
     check(lambda t: sj.pinv(A(t), hermitian=True), lambda t: plus(A(t)))
 
 
+@pytest.mark.slow
 def test_a_known_value_by_reverse_over_reverse_and_under_vmap():
     def X(p):
         return sj.pinv(jnp.array([[0, 0], [-p, 1]]) / (1 + p**2))
@@ -124,6 +128,7 @@ def test_float32_of_extreme_scale(name, c):
     assert distance(slope, -value) < 1e-5
 
 
+@pytest.mark.slow
 def test_converge_ignores_x0_and_survives_failure():
     A = with_spectrum(7, 5, [1, 2])
     assert not jax.grad(lambda x0: converged(A, x0=x0).sum())(plus(A)).any()
@@ -135,6 +140,7 @@ def test_converge_ignores_x0_and_survives_failure():
         assert not gradient[1].any()
 
 
+@pytest.mark.slow_after(4)
 @pytest.mark.parametrize("name", ["pinv", "dense", "project", "lstsq", "converge"])
 @pytest.mark.parametrize("shape", [(501, 4), (4, 501)])
 def test_no_array_is_as_large_as_the_long_side_squared(name, shape):
@@ -162,6 +168,7 @@ def degenerate(kind, dtype):
     )
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     ("kind", "dtype"),
     [
@@ -181,6 +188,7 @@ def test_steps_differentiate_in_the_matrix_the_iterate_and_the_sketch(step, form
     )
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("method", "shape", "steps"),
     [
@@ -199,6 +207,7 @@ def test_run_differentiates_as_computed(method, shape, steps):
     )
 
 
+@pytest.mark.slow
 def test_checkpointing_keeps_the_history_and_stores_far_fewer_iterates():
     A = jnp.asarray(gaussian(0, (40, 30)))
 

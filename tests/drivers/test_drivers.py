@@ -120,6 +120,7 @@ def test_a_method_that_insists_on_another_inverse_gets_no_success():
     assert solve(Stubborn()).status == sj.Status.wrong_inverse
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("method", "wide", "start"),
     [

@@ -64,6 +64,7 @@ def test_formulas_and_lemmas(dtype, seed, rank, kind):
     assert distance(H(Y1), Y1) < 1e-13
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     "sketch",
     [None, Adaptive(2), Adaptive(2, gram=True), sj.sketches.WithReplacement(6), Gaussian(2)],

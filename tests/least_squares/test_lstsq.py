@@ -33,6 +33,7 @@ def backward_error(A, b, x):
     return np.linalg.norm(weights * (U.T @ r)) / size / np.linalg.norm(s)
 
 
+@pytest.mark.slow_after(4)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     "shape", [(60, 12), (150, 150), (260, 260), (400, 260), (1600, 64), (64, 1600)]
@@ -98,6 +99,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", KINDS)
 def test_equilibrate_recovers_the_intercept(kind):
     with warnings.catch_warnings():
@@ -117,6 +119,7 @@ def test_a_direct_call_warns_when_scaling_would_keep_a_direction():
         assert sj.lstsq(truly_deficient, YEARS, full_output=True).rank == 2
 
 
+@pytest.mark.slow_after(12)
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize(
     ("shape", "rank"),
@@ -143,6 +146,7 @@ def test_damping_in_all_three_functions(dtype, shape, rank, least):
             assert distance(x, expected @ b) < bound
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("shape", [(7, 5), (288, 400)])
 def test_traced_atol_and_damping(shape):
     A, b = with_spectrum(*shape, [8, 4, 2, 1]), gaussian(0, shape[0])
@@ -169,6 +173,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("name", "shape", "dtype", "damped"),
     [
@@ -296,6 +301,7 @@ def large(deficient, m=40_000, n=20_000):
     return scipy.sparse.hstack([A.tocsc()[:, : n // 2]] * 2).tocsr() if deficient else A.tocsr()
 
 
+@pytest.mark.slow_after(4)
 @pytest.mark.parametrize("deficient", [False, True])
 @pytest.mark.parametrize("kind", ["csr", "wide", "float32", "LinearOperator", "damped"])
 def test_a_large_sparse_problem_gets_the_solution_of_least_norm(deficient, kind):
@@ -310,6 +316,7 @@ def test_a_large_sparse_problem_gets_the_solution_of_least_norm(deficient, kind)
     assert fit.residual == pytest.approx(np.linalg.norm(b - A @ expected), rel=1e-5, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damping", [None, 0.5])
 def test_the_iteration_under_jit_and_grad(damping):
     """A = [D D; I I] is rank-deficient for every diagonal D, and its solution is known."""

@@ -57,6 +57,7 @@ def solve(A, method, x0=None, tol=1e-12):
     return sj.converge(KEY, A, method, tol=tol, max_steps=20000, x0=x0)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("name", METHODS)
 def test_converge_complex_cold_and_warm(name):
     method, A, expected = case(name, np.complex128, Gaussian(2))
@@ -72,6 +73,7 @@ def test_converge_complex_cold_and_warm(name):
     assert distance(warm.value, expected) < 1e-10
 
 
+@pytest.mark.slow_after(9)
 @pytest.mark.parametrize("name", METHODS)
 def test_run_float32_at_any_scale_under_vmap(name):
     method, A, expected = case(name, np.float32, Uniform(2))
@@ -92,6 +94,7 @@ OTHER_SKETCHES = [
 ]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", [name for name in METHODS if "NewtonSchulz" not in name][:9])
 def test_every_sketch_combines(name):
     methods = []
@@ -177,6 +180,7 @@ def test_memory_ends_after_rank_over_size_steps_whatever_the_condition():
     assert errors[1] > 0.5 and max(errors[2:]) < 100 * 1e8 * 2.0**-52
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("dtype", "condition"), [(np.float32, 1e3), (np.float64, 1e7)])
 def test_newton_schulz_is_quicker_than_plain_and_stays_put(dtype, condition):
     methods = sj.NewtonSchulz(), sj.NewtonSchulz(plain=True)
@@ -204,6 +208,7 @@ def test_newton_schulz_from_a_bad_start():
     assert distance(solve(A, sj.NewtonSchulz(), 9 * A.T).value, svd_pinv(A)[0]) < 1e-10
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", ["deficient", "wide"])
 def test_hybrid_switches_after_one_pass_with_the_papers_rescaling(kind):
     A, inner = MATRICES[kind](float), sj.SATAX(Uniform(2))
@@ -214,6 +219,7 @@ def test_hybrid_switches_after_one_pass_with_the_papers_rescaling(kind):
     assert distance(history[4], 2 * X - X @ A @ X) < 1e-13
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("inner", [sj.SATAX(Uniform(2)), sj.SAXAS(Uniform(2))])
 def test_hybrid_converges_for_every_key(inner):
     A = with_eigenvalues(16, np.geomspace(1, 1e4, 12) * (-1) ** np.arange(12))
@@ -221,6 +227,7 @@ def test_hybrid_converges_for_every_key(inner):
     assert max(distance(X, svd_pinv(A)[0]) for X in sol.value) < 100 * 1e4 * 2.0**-52
 
 
+@pytest.mark.slow
 def test_acceleration_saves_more_as_the_condition_grows():
     plain = sj.SATAX(Uniform(2))
 

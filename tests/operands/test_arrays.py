@@ -243,6 +243,7 @@ def test_strict_promotion_settings_are_no_obstacle():
     assert jnp.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 def test_import_changes_no_setting_and_loads_no_plotting():
     code = (
         "import sys, jax; before = dict(jax.config.values); import sketchjax; "

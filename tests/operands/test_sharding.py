@@ -23,6 +23,7 @@ def assert_jobs_pass(*argument_lists, devices):
             job.kill()
 
 
+@pytest.mark.slow
 def test_four_virtual_devices():
     assert_jobs_pass([], devices=4)
 

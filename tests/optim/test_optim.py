@@ -66,6 +66,7 @@ def test_curvature_products_match_their_matrices():
         assert distance(curvature.linearize(jnp.asarray(w))(jnp.asarray(v)), matrix @ v) < 1e-13
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("rule", ["bfgs", "saxas"])
 @pytest.mark.parametrize("form", [optim.Dense(12), optim.LowRank(12)], ids=str)
 def test_a_full_sketch_gives_the_damped_newton_step(rule, form):
@@ -78,6 +79,7 @@ def test_a_full_sketch_gives_the_damped_newton_step(rule, form):
     assert distance(step, np.linalg.solve(C + 0.5 * np.eye(12), TARGET)) < 1e-10
 
 
+@pytest.mark.slow_after(1)
 @variants
 def test_descent_and_convergence_where_the_hessian_is_indefinite(options):
     start = jnp.array([-1.2, 2.0, 0.1, 1.5, 0.3, 0.5])
@@ -89,6 +91,7 @@ def test_descent_and_convergence_where_the_hessian_is_indefinite(options):
     assert jnp.linalg.norm(jax.grad(rosenbrock)(w)) < 1e-7
 
 
+@pytest.mark.slow_after(1)
 @variants
 def test_bad_steps_leave_the_state_as_it_was(options):
     transform, w = optim.scale_by_curvature(**options), jnp.ones(12)
@@ -143,6 +146,7 @@ def test_an_equinox_model_with_mixed_dtypes():
     assert curvature.loss(model) < 1e-6
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "make",
     [
@@ -181,6 +185,7 @@ def test_a_saved_run_resumes_bit_for_bit(tmp_path, form):
     chex.assert_trees_all_equal(five(*loaded), five(*halfway))
 
 
+@pytest.mark.slow_after(1)
 @variants
 def test_the_gradient_in_the_damping_through_unrolled_steps(options):
     @jax.jit

@@ -15,6 +15,7 @@ A, B = (jnp.asarray(with_eigenvalues(20, np.logspace(0, 3, 20), seed=seed)) for 
 b = jnp.asarray(gaussian(0, 20))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("as_function", [False, True])
 def test_it_follows_a_drifting_matrix_in_a_scan(as_function):
     def given(M):

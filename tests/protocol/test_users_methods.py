@@ -30,6 +30,7 @@ class HalfAndSaysSo(Half):
         return super().projectors(S, A)[0] * 0.5**0.5, None
 
 
+@pytest.mark.slow
 def test_inherited_projectors_are_not_believed():
     for function in rates.bound, rates.exact:
         found = function(IDENTITY, Half(Uniform(1)))

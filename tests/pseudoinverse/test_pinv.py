@@ -80,6 +80,7 @@ def build(name, dtype, layout="tall"):
     return A if layout == "tall" else np.ascontiguousarray(H(A))
 
 
+@pytest.mark.slow_after(45)
 @pytest.mark.parametrize("name", [*SPECTRA, *STRUCTURES])
 @pytest.mark.parametrize(("dtype", "layout"), LAYOUTS)
 def test_matches_the_svd_eagerly_and_under_jit(dtype, layout, name):
@@ -228,6 +229,7 @@ def spectra(draw, dtype, shape):
     )
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("dtype", "shape"),
     [(np.float32, (M, N)), (np.float32, (N, N)), (np.float64, (M, N)), (np.complex64, (N, M))],

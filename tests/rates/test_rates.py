@@ -47,6 +47,7 @@ def two_sided(Z, symmetric):
 TRUE_GAP = gaps(projectors(A.T @ A))[1]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("size", [1, 4])
 def test_orthogonal_matrices_have_a_closed_form(size):
     Q, method = orthonormal(0, 6, 6), sj.SATAX(Uniform(size))
@@ -94,6 +95,7 @@ def test_saxas(dtype):
     assert estimate.gap == pytest.approx(symmetric[1], rel=0.02)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), decades=st.floats(0, 2))
 def test_the_true_rate_lies_between_the_bound_and_its_square(seed, decades):
     M = with_spectrum(8, 6, np.logspace(0, decades, 4), seed=seed)
@@ -152,6 +154,7 @@ def test_the_condition_for_saxas():
     assert not rates.converges(low, sj.SAXAS(Uniform(1)))
 
 
+@pytest.mark.slow
 def test_a_sampled_bound_brackets_the_enumerated_one():
     M, method = with_spectrum(14, 12, np.linspace(1, 1.3, 12)), sj.SATAX(Uniform(5))
     for function in rates.bound, rates.exact:
@@ -188,6 +191,7 @@ def test_acceleration_parameters():
     np.testing.assert_allclose(rates.acceleration(A, SATAX), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_estimate_is_close_and_its_interval_covers():
     found = [rates.estimate(jax.random.key(i), A, SATAX, chains=2048, steps=400) for i in range(20)]
     assert all(f.gap == pytest.approx(TRUE_GAP, rel=0.02) and f.resampled for f in found)
@@ -195,6 +199,7 @@ def test_the_estimate_is_close_and_its_interval_covers():
     assert sum(bool(f.settled) for f in found) >= 19
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad_with_the_rank_unknown():
     batch = np.stack([A, with_spectrum(8, 6, [3, 1, 1]), np.full((8, 6), np.nan)])
 
@@ -251,6 +256,7 @@ class Relaxed:
         return X + 0.7 * (self.full_step(key, X, A, Uniform(2)) - X)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("M", "step", "Z"),
     [(A, sj.satax_step, projectors(A.T @ A)), (B, sj.saxas_step, two_sided(projectors(B), True))],
