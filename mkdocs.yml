@@ -9,7 +9,7 @@ nav:
   - Moving from jnp.linalg.pinv: migrating.md
   - Sparse, matrix-free and sharded: large.md
   - Rate studies: rates.md
-  - Derivatives and training: training.md
+  - Training and derivatives: training.md
   - When the preconditioners pay: training-results.md
   - Command line: cli.md
   - Performance: performance.md
