@@ -35,7 +35,7 @@ def _cases() -> dict[str, tuple[np.ndarray, Any]]:
         ),
         "200x100, Kaczmarz, τ = 1": (large, kaczmarz),
         "200x100, SATAX, τ = 1": (large, sj.SATAX(Uniform(1))),
-        "60x40, κ 18, SATAX, τ = 1": (generated.graded(60, 40, 40, 18), sj.SATAX(Uniform(1))),
+        "60x40, κ 26, SATAX, τ = 1": (generated.graded(60, 40, 40, 26), sj.SATAX(Uniform(1))),
     }
 
 

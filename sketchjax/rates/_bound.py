@@ -136,7 +136,8 @@ def bound(
     """The paper's rate: ρ = 1 − λmin(E[Z]) on the range of A*, or with E[Z⊗Z] for SAXAS.
 
     A sketch that misses part of the range gives ρ = 1. The gap is differentiable in A and in a
-    sketch's matrices, and in its probabilities where they are enumerated.
+    sketch's matrices, and in its probabilities where they are enumerated. Those of `Leverage`
+    and `Volume` are held fixed.
 
     Args:
         A: An m×n matrix.

@@ -21,7 +21,7 @@ from sketchjax.rates._outcomes import enumerated
 GROUPS = 8
 _CHUNK_ENTRIES = 2**20
 _TABLE_ENTRIES = 2**24
-_BUDGET = 2e9  # operations on single numbers: a few seconds
+_BUDGET = 1e9  # operations on single numbers: a few seconds
 
 
 def default_chains(operations: float, steps: int) -> int:

@@ -93,7 +93,7 @@ def _exact(
 
 
 def is_affordable(lifted: Lifted, key: PRNGKeyArray | None) -> bool:
-    return not is_traced((lifted, key)) and lifted.dimension <= 256
+    return not is_traced((lifted, key)) and lifted.dimension <= 256 and lifted.period <= 1024
 
 
 @host_or_staged

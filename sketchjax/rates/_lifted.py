@@ -87,7 +87,11 @@ class Lifted(eqx.Module):
         return np.diag(np.arange(self.dimension) // self.flat.dimension == index)[None] * 1.0
 
     def _count(self, samples: int | None) -> int:
-        return max(samples or int(np.clip(1e9 / self.dimension**3, 128, 4096)), 2 * _PARTS)
+        return max(
+            samples
+            or int(np.clip(2e8 / (self.dimension**2 * max(self.dimension, self.period)), 64, 4096)),
+            2 * _PARTS,
+        )
 
     @abc.abstractmethod
     def advance(self, keys: PRNGKeyArray, C: Inexact[Array, "count d q"]) -> Array:
@@ -116,7 +120,11 @@ class WithMomentum(Lifted):
 
     def laws(self, key: PRNGKeyArray | None, samples: int | None, steps: int) -> Laws:
         flat, d = self.flat, self.flat.dimension
-        bases = outcomes_of(self.model, key, samples).mapped(flat.basis, d * flat.width).stored()
+        bases = (
+            outcomes_of(self.model, key, samples, budget=1e8)
+            .mapped(flat.basis, d * flat.width)
+            .stored()
+        )
         B, a, c = fetched((self.B, self.a, self.c), double=True)
 
         def law(bases: Any) -> Law:

@@ -127,11 +127,13 @@ def enumerated(model: Model, limit: int) -> Outcomes | None:
     return found and _chunked(model, found[1], lambda _, index: found[0][index], True)
 
 
-def outcomes_of(model: Model, key: PRNGKeyArray | None, samples: int | None) -> Outcomes:
+def outcomes_of(
+    model: Model, key: PRNGKeyArray | None, samples: int | None, budget: float = 4e8
+) -> Outcomes:
     """All outcomes if there are at most `samples`, otherwise a sample. The default follows cost."""
     side, width = min(model.setting.problem.A.shape), model.width
     limit = int(np.clip(5e9 / (width * side**2), 50_000, 200_000))
-    count = int(np.clip(max(4e8 / side, 32 * side**2) / (width * side), 1024, 8192))
+    count = int(np.clip(max(budget / side, 32 * side**2) / (width * side), 1024, 8192))
     if samples is not None:
         limit = count = positive_integer(samples, "samples")
     return (enumerated(model, limit) or sampled(model, key, count)).stored()

@@ -62,7 +62,7 @@ def gap_with_interval(laws: Laws, period: int) -> tuple[float, float, float]:
     """The gap per step. The parts of a sample show its scatter, and its bias."""
 
     def gap(law: Law) -> float:
-        rho = radius(law, 1e-4 if laws.parts else 1e-9)
+        rho = radius(law, 1e-3 if laws.parts else 1e-9)
         return -math.expm1(math.log(rho) / period) if rho > _ROUNDING else 1.0
 
     whole, parts = gap(laws.whole), np.array(list(map(gap, laws.parts)))

@@ -101,7 +101,7 @@ def figures(status: Array, gap: Any, *interval: Any) -> tuple[Any, Any, Any, Any
     """The fields of a `Rate`, with NaN in place of the figures if the status is a failure."""
     xp = xp_of(status, gap)
     gap, low, high = (
-        xp.where(status == Status.success, value, xp.nan)
+        xp.where(status == Status.success, value + 0.0, xp.nan)  # the sum turns −0 into 0
         for value in (gap, *(interval or (gap, gap)))
     )
     return gap, low, high, status

@@ -59,6 +59,7 @@ def rows_of(part: Bound | Exact | Estimate | Trajectories | None) -> list[list[s
     if isinstance(part, Estimate):
         return [row("estimate", part, "resampled chains" if part.resampled else "the plain mean")]
     origin = f"{'all' if part.enumerated else 'a sample of'} {part.samples} sketches"
+    origin = "its one outcome" if part.samples == 1 else origin
     if isinstance(part, Exact):
         return [row("true rate", part, origin)]
     rates = ("bound", part), ("symmetric bound", part.symmetric)

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._linalg import adjoint, norm, unit_scale
@@ -95,7 +94,7 @@ class Weighted(Sized):
     def prepared_for(self, A: Matrix, power: float) -> Sketch:
         if self.weights is not None:
             return self
-        values = lax.stop_gradient(norm(block(A, power), axis=0) ** 2)
+        values = norm(block(A, power), axis=0) ** 2
         return Weighted(self.size, weights=jnp.where(is_distribution(values), values, 1))
 
     def list_outcomes(self, A: Matrix, limit: int) -> Listing | None:

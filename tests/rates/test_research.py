@@ -198,3 +198,18 @@ def test_gaussian_chains_follow_the_theory(size):
     study = rates.study(KEY, M, sj.SATAX(Gaussian(size)), steps=100)
     assert study.exact.gap_low * 0.99 < study.estimate.gap < study.exact.gap_high * 1.01
     np.testing.assert_allclose(study.trajectories.mean[:3], study.exact.curve[:3], rtol=0.06)
+
+
+@pytest.mark.slow
+def test_the_gradient_follows_the_default_weights_and_the_energy_norm():
+    for kind, M, power in (sj.Kaczmarz, A, 2), (sj.CoordinateDescent, DEFINITE, 1):
+        change = M * np.abs(M)
+
+        def closed(t, M=M, change=change, power=power):
+            values = np.linalg.svdvals(M + t * change) ** power
+            return values[-1] / values.sum()
+
+        def gap(t, M=M, change=change, kind=kind):
+            return rates.bound(M + t * change, kind(Weighted(1))).gap
+
+        assert float(jax.grad(gap)(0.0)) == pytest.approx((closed(1e-6) - closed(-1e-6)) / 2e-6)
