@@ -29,6 +29,7 @@ def _cases() -> dict[str, tuple[np.ndarray, Any]]:
         "orthogonal 6x6, SATAX, τ = 1": (generated.orthonormal(6, 6), sj.SATAX(Uniform(1))),
         "6x6, rank 4, SAXAS, τ = 2": (generated.symmetric(6, 4), sj.SAXAS(Uniform(2))),
         "12x8, rank 5, Kaczmarz with momentum": (A, sj.Momentum(kaczmarz)),
+        "12x8, rank 5, SATAX with momentum, τ = 4": (A, sj.Momentum(sj.SATAX(Uniform(4)), 0.1)),
         "30x20, κ 5, SATAX, τ = 3, sampled": (
             generated.graded(30, 20, 20, 5),
             sj.SATAX(Uniform(3)),

@@ -116,3 +116,8 @@ def over_keys(
 def t_quantile(groups: int) -> float:
     """The half-width of a 95% interval from this many independent groups, in standard errors."""
     return float(scipy.special.stdtrit(groups - 1, 0.975))
+
+
+def variance_ratios(groups: int) -> list[float]:
+    """The ends of a 95% interval for a variance, as multiples of its estimate from the groups."""
+    return [float((groups - 1) / scipy.special.chdtri(groups - 1, p)) for p in (0.025, 0.975)]

@@ -39,6 +39,7 @@ from sketchjax.rates._chains import (
     over_keys,
     t_quantile,
     table_for,
+    variance_ratios,
 )
 from sketchjax.rates._flat import Flat
 from sketchjax.rates._lifted import Lifted, subject_of
@@ -148,24 +149,35 @@ def _lifted_islands(
     return jax.vmap(island)(keys)
 
 
+def _growth(logs: Array, guided: Array) -> tuple[Array, list[Array]]:
+    """The logarithm of a period's mean factor, and its interval's margins below and above."""
+    xp, (islands, periods) = xp_of(logs), logs.shape
+    # In the guide's norm each factor is unbiased. In any other only their product is, and that is
+    # close to log-normal, so its logarithm falls short by half its variance.
+    top = logs.max(1)
+    averaged = top + xp.log1p(xp.expm1(logs - top[:, None]).mean(1))
+    each = xp.where(guided, averaged, logs.mean(1))
+    variance = xp.var(each, ddof=1)
+    shortfall = xp.where(guided, 0, periods * variance / 2)
+    scatter = t_quantile(islands) * xp.sqrt(variance / islands)
+    margins = [xp.hypot(scatter, shortfall * (ratio - 1)) for ratio in variance_ratios(islands)]
+    return each.mean() + shortfall, margins
+
+
 def _combined(logs: Array, status: Array, bias: Any, period: int, decay: float) -> Estimate:
     """With too large a bias, the estimate must not drift, and the error must fall by e^decay."""
     xp, (islands, periods) = xp_of(logs), logs.shape
-    quantile = t_quantile(islands)
     logs = logs[:, periods // 4 :]
-    totals, steps = logs.sum(1), logs.shape[1] * period
-    # exp(total) is unbiased and close to log-normal, so total falls short by half its variance.
-    variance = xp.var(totals, ddof=1)
-    centre = (totals.mean() + variance / 2) / steps
-    margin = quantile * xp.sqrt(variance / islands + variance**2 / (2 * islands - 2)) / steps
-    early, late = (part.mean(1) / period for part in xp.array_split(logs, 2, axis=1))
+    centre, margins = _growth(logs, xp.isfinite(bias))
+    early, late = (part.mean(1) for part in xp.array_split(logs, 2, axis=1))
     drift = abs((late - early).mean())
-    scatter = quantile * xp.std(late - early, ddof=1) / islands**0.5
+    scatter = t_quantile(islands) * xp.std(late - early, ddof=1) / islands**0.5
     steady = drift <= 2 * scatter + 0.002 * abs(centre)
-    settled = (bias <= margin / 3) | (steady & (abs(centre) * periods * period >= decay))
-    margin = xp.maximum(margin, xp.where(xp.isinf(bias), drift - scatter, 0))
-    low, high = (xp.where(settled, -xp.expm1(centre + s * margin), xp.nan) for s in (1, -1))
-    return Estimate(*figures(status, -xp.expm1(centre), low, high), settled, resampled=True)
+    settled = (bias <= margins[0] / 3) | (steady & (abs(centre) * periods >= decay))
+    below, above = (xp.maximum(m, xp.where(xp.isinf(bias), drift - scatter, 0)) for m in margins)
+    gap, low, high = (-xp.expm1(x / period) for x in (centre, centre + above, centre - below))
+    low, high = xp.where(settled, low, xp.nan), xp.where(settled, high, xp.nan)
+    return Estimate(*figures(status, gap, low, high), settled, resampled=True)
 
 
 def _islands(chains: int) -> tuple[int, int]:

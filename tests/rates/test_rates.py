@@ -200,6 +200,15 @@ def test_the_estimate_is_close_and_its_interval_covers():
 
 
 @pytest.mark.slow
+def test_the_interval_covers_a_large_gap_with_few_chains():
+    """Here the mean of the logarithms falls short by as much as the interval is wide."""
+    subsets = itertools.combinations(range(6), 3)
+    method, truth = sj.SATAX(Uniform(3)), gaps(projectors(A.T @ A, subsets))[1]
+    found = [rates.estimate(jax.random.key(i), A, method, chains=64) for i in range(200)]
+    assert 180 <= sum(f.gap_low <= truth <= f.gap_high for f in found) <= 198
+
+
+@pytest.mark.slow
 def test_jit_vmap_and_grad_with_the_rank_unknown():
     batch = np.stack([A, with_spectrum(8, 6, [3, 1, 1]), np.full((8, 6), np.nan)])
 
