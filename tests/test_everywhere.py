@@ -167,7 +167,7 @@ def test_keys_of_another_implementation(name):
         assert distance(found, np.linalg.inv(A)) < 1e-11
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["sharded batch", "shard_map", "explicit mesh"])
 def test_gradients_on_a_mesh(mode):
     def gradient(key, M):
@@ -274,7 +274,7 @@ def exp(x):
 exp.defvjp(lambda x: (exp(x), exp(x)), lambda value, g: (g * value,))
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["hessian", "gauss_newton"])
 def test_a_custom_vjp_and_python_floats(kind):
     def residuals(p):
@@ -287,6 +287,7 @@ def test_a_custom_vjp_and_python_floats(kind):
     np.testing.assert_allclose([found["a"], found["b"]], [np.log(2), 3], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_masked_and_partitioned_parameters():
     def loss(p):
         return jnp.sum((p["w"] - p["held"]) ** 2)

@@ -72,6 +72,7 @@ def test_rate(tmp_path, capsys):
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_compare(tmp_path):
     methods = ["satax:gaussian", "newton-schulz-plain"]
     assert main(["compare", "a.npy", "--methods", *methods, "--seconds", "60", "-o", "c.svg"]) == 0

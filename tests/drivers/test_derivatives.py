@@ -69,7 +69,7 @@ ANSWERS = {
 }
 
 
-@pytest.mark.slow_after(5)
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("name", ANSWERS)
 @pytest.mark.parametrize(("m", "n", "dtype"), [(7, 5, np.float64), (5, 7, np.complex128)])
 def test_implicit_derivatives(name, m, n, dtype):
@@ -84,7 +84,7 @@ def test_through_the_fast_routes(name, rank):
     check(*(lambda t, f=f: f(A(t), b) for f in ANSWERS[name]))
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pinv", "solve", "lstsq", "converge"])
 @pytest.mark.parametrize("kind", ["sparse", "matrix-free"])
 def test_through_operators(name, kind):
@@ -99,6 +99,7 @@ def test_through_operators(name, kind):
     check(lambda t: ours(wrap(A(t)), b), lambda t: reference(A(t), b))
 
 
+@pytest.mark.slow
 def test_hermitian():
     U, dU = gaussian(0, (2, 6, 3), np.complex128)
 
@@ -119,6 +120,7 @@ def test_a_known_value_by_reverse_over_reverse_and_under_vmap():
     )
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("c", [1e-15, 1e15])
 @pytest.mark.parametrize("name", ["pinv", "dense", "lstsq"])
 def test_float32_of_extreme_scale(name, c):
@@ -168,7 +170,7 @@ def degenerate(kind, dtype):
     )
 
 
-@pytest.mark.slow_after(2)
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("kind", "dtype"),
     [
@@ -188,7 +190,7 @@ def test_steps_differentiate_in_the_matrix_the_iterate_and_the_sketch(step, form
     )
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "shape", "steps"),
     [

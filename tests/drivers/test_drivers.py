@@ -38,6 +38,7 @@ def test_run_and_converge_take_the_steps_of_a_loop():
     assert distance(stopped.value, X) < 1e-14
 
 
+@pytest.mark.slow
 def test_success_is_confirmed_and_not_late():
     keys = jax.random.split(KEY, 100)
     sol = jax.vmap(lambda key: sj.converge(key, A, sj.SATAX(), tol=1e-6, max_steps=999))(keys)
@@ -120,7 +121,7 @@ def test_a_method_that_insists_on_another_inverse_gets_no_success():
     assert solve(Stubborn()).status == sj.Status.wrong_inverse
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "wide", "start"),
     [

@@ -39,6 +39,7 @@ def problems(seed, rank, dtype):
     return (A, H(A) @ gaussian(seed + 1, (9, 9), dtype)), (B, B @ (W + H(W)) @ B)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("dtype", DTYPES)
 @given(
     seed=st.integers(0, 999),
@@ -64,7 +65,7 @@ def test_formulas_and_lemmas(dtype, seed, rank, kind):
     assert distance(H(Y1), Y1) < 1e-13
 
 
-@pytest.mark.slow_after(2)
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "sketch",
     [None, Adaptive(2), Adaptive(2, gram=True), sj.sketches.WithReplacement(6), Gaussian(2)],
@@ -82,6 +83,7 @@ def test_each_sketch_gives_the_formula_for_the_matrix_it_draws(sketch):
         assert distance(step(KEY, X, A, sketch), formula(X, A, S)) < 1e-11
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("dtype", "condition"), [(np.float64, 1e10), (np.float32, 1e3)])
 def test_the_full_sketch_finishes_in_one_stable_step(dtype, condition):
     """The formula as written has condition number κ⁴, and would lose every digit here."""
@@ -116,6 +118,7 @@ def test_in_a_users_own_scan_and_vmap_with_one_trace():
             assert distance(result, plus(A)) < 1e-10
 
 
+@pytest.mark.slow
 def test_mixed_types_are_promoted():
     (A, X), _ = problems(0, 4, np.float64)
     found = sj.satax_step(KEY, 1j * X, A.astype("float32"))

@@ -20,6 +20,7 @@ def solve(method, M=A, b=B, tol=1e-12, **options):
     return sj.converge(KEY, M, method, tol=tol, max_steps=3000, b=b, **options)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("method", "M", "b"),
     [
@@ -67,6 +68,7 @@ def test_one_step_equals_its_formula(kind):
     assert distance(kind(repeated, rhs=b[:, None]).step(KEY, x[:, None], M)[:, 0], expected) < 1e-12
 
 
+@pytest.mark.slow
 def test_float32_at_any_scale_of_a_and_b():
     def scaled(c, d):
         return sj.run(KEY, c * A.astype("f4"), KACZMARZ, 200, b=d * B.astype("f4"), record=jnp.sum)
@@ -89,6 +91,7 @@ def projected(x, i):
     return x + A[i] * (B[i] - A[i] @ x) / (A[i] @ A[i])
 
 
+@pytest.mark.slow
 def test_greedy_cyclic_and_heavy_ball_steps():
     def after(method):
         return sj.run(KEY, A, method, 11, b=B).value

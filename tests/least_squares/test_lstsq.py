@@ -119,7 +119,7 @@ def test_a_direct_call_warns_when_scaling_would_keep_a_direction():
         assert sj.lstsq(truly_deficient, YEARS, full_output=True).rank == 2
 
 
-@pytest.mark.slow_after(12)
+@pytest.mark.slow_after(6)
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize(
     ("shape", "rank"),
@@ -218,6 +218,7 @@ def test_weights_with_zeros_and_the_full_output(kind):
     assert (fit.rank, fit.status, fit.route) == (4, sj.Status.success, sj.Route.svd)
 
 
+@pytest.mark.slow
 def test_bad_weights_and_their_derivative():
     A, b, w = gaussian(0, (9, 4)), gaussian(1, 9), np.arange(1.0, 10)
     with pytest.raises(ValueError, match="negative"):
@@ -241,6 +242,7 @@ def test_a_bad_column_of_b_stays_in_its_column():
     assert fit.status == sj.Status.nonfinite_input
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     ("own", "given"),
     [

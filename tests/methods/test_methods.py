@@ -57,7 +57,7 @@ def solve(A, method, x0=None, tol=1e-12):
     return sj.converge(KEY, A, method, tol=tol, max_steps=20000, x0=x0)
 
 
-@pytest.mark.slow_after(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_converge_complex_cold_and_warm(name):
     method, A, expected = case(name, np.complex128, Gaussian(2))
@@ -73,7 +73,7 @@ def test_converge_complex_cold_and_warm(name):
     assert distance(warm.value, expected) < 1e-10
 
 
-@pytest.mark.slow_after(9)
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("name", METHODS)
 def test_run_float32_at_any_scale_under_vmap(name):
     method, A, expected = case(name, np.float32, Uniform(2))
@@ -94,7 +94,7 @@ OTHER_SKETCHES = [
 ]
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in METHODS if "NewtonSchulz" not in name][:9])
 def test_every_sketch_combines(name):
     methods = []
@@ -152,6 +152,7 @@ def test_the_papers_starts():
     assert distance(sj.NewtonSchulz(plain=True).init(A), A.T / squares / 2) < 1e-14
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("make", "kind"), [(sj.FullRowRank, "wide"), (sj.FullColumnRank, "tall")])
 def test_full_rank_methods_never_succeed_on_deficient_input(make, kind):
     A = MATRICES[kind](float)
@@ -163,6 +164,7 @@ def test_full_rank_methods_never_succeed_on_deficient_input(make, kind):
     assert solve(deficient, make()).status == sj.Status.rank_deficient
 
 
+@pytest.mark.slow
 def test_block_bfgs_stays_positive_and_refuses_other_matrices():
     A = with_eigenvalues(30, np.logspace(0, 6, 30))
     lowest = sj.run(KEY, A, sj.BlockBFGS(Gaussian(5)), 300, record=jnp.linalg.eigvalsh)
@@ -208,7 +210,7 @@ def test_newton_schulz_from_a_bad_start():
     assert distance(solve(A, sj.NewtonSchulz(), 9 * A.T).value, svd_pinv(A)[0]) < 1e-10
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["deficient", "wide"])
 def test_hybrid_switches_after_one_pass_with_the_papers_rescaling(kind):
     A, inner = MATRICES[kind](float), sj.SATAX(Uniform(2))
@@ -219,7 +221,7 @@ def test_hybrid_switches_after_one_pass_with_the_papers_rescaling(kind):
     assert distance(history[4], 2 * X - X @ A @ X) < 1e-13
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [sj.SATAX(Uniform(2)), sj.SAXAS(Uniform(2))])
 def test_hybrid_converges_for_every_key(inner):
     A = with_eigenvalues(16, np.geomspace(1, 1e4, 12) * (-1) ** np.arange(12))

@@ -50,6 +50,7 @@ def test_nonfinite_input(A):
         assert jnp.isnan(result).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [np.inf, np.nan])
 def test_nonfinite_input_in_the_drivers_and_steps(value):
     A = spoiled(SMALL, value)
@@ -83,6 +84,7 @@ def test_float32_of_any_scale(c, rank):
     assert distance(sj.lstsq(scaled, np.ones(300, np.float32)), expected.sum(1)) < 1000 * 2.0**-23
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [1e-20, 1e20])
 def test_float32_of_any_scale_in_the_drivers_and_steps(c):
     A, expected = (c * SMALL).astype(np.float32), svd_pinv(SMALL)[0] / c
@@ -92,6 +94,7 @@ def test_float32_of_any_scale_in_the_drivers_and_steps(c):
         assert distance(X, expected) < 1e-5
 
 
+@pytest.mark.slow
 def test_members_of_a_batch_do_not_affect_each_other():
     batch = np.stack([1e-30 * SMALL, spoiled(SMALL, np.nan), SMALL, 1e30 * SMALL])
     batch = batch.astype(np.float32)
@@ -130,6 +133,7 @@ def test_zero_and_empty(shape):
         np.testing.assert_array_equal(X, expected, strict=True)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     ("A", "expected"),
     [
@@ -234,6 +238,7 @@ def test_mistakes_name_their_cause(call, error, words):
         call()
 
 
+@pytest.mark.slow
 def test_strict_promotion_settings_are_no_obstacle():
     A = jnp.asarray(SMALL, jnp.complex64)
     with jax.numpy_dtype_promotion("strict"):

@@ -37,7 +37,7 @@ KINDS = {
 SMALL = with_spectrum(6, 8, [2, 1.5, 1], np.complex128) * (np.arange(8) != 2)
 
 
-@pytest.mark.slow_after(2)
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_entry_point(kind):
     A, expected, b = KINDS[kind](SMALL), svd_pinv(SMALL)[0], gaussian(0, 6)
@@ -48,7 +48,7 @@ def test_every_entry_point(kind):
     assert distance(sj.satax_step(KEY, X, A, sketch), sj.satax_step(KEY, X, SMALL, sketch)) < 1e-13
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method"),
     [("csr", sj.XAATS(Weighted())), ("csr", sj.NewtonSchulz()), ("a pair", sj.Hybrid(sj.SATAX()))],
@@ -59,7 +59,7 @@ def test_the_drivers(kind, method):
     assert distance(1e150 * sol.value, svd_pinv(SMALL)[0]) < 1e-10
 
 
-@pytest.mark.slow_after(2)
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", ["csr", "matvec alone", "dense"])
 @pytest.mark.parametrize(("columns", "route"), [(40, "sketch"), (250, "gram")])
 def test_the_fast_routes(kind, columns, route):

@@ -83,6 +83,7 @@ def test_on_a_vector_sketched_kron_is_adamw():
     assert distance(*found) < 1e-13
 
 
+@pytest.mark.slow
 @both
 def test_float32_minibatches_beat_adam_step_for_step(name):
     W = train(MAKERS[name](), 400, "float32")

@@ -66,7 +66,7 @@ def test_curvature_products_match_their_matrices():
         assert distance(curvature.linearize(jnp.asarray(w))(jnp.asarray(v)), matrix @ v) < 1e-13
 
 
-@pytest.mark.slow_after(2)
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("rule", ["bfgs", "saxas"])
 @pytest.mark.parametrize("form", [optim.Dense(12), optim.LowRank(12)], ids=str)
 def test_a_full_sketch_gives_the_damped_newton_step(rule, form):
@@ -79,7 +79,7 @@ def test_a_full_sketch_gives_the_damped_newton_step(rule, form):
     assert distance(step, np.linalg.solve(C + 0.5 * np.eye(12), TARGET)) < 1e-10
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @variants
 def test_descent_and_convergence_where_the_hessian_is_indefinite(options):
     start = jnp.array([-1.2, 2.0, 0.1, 1.5, 0.3, 0.5])
@@ -116,6 +116,7 @@ def test_bad_steps_leave_the_state_as_it_was(options):
         state = update(g, state, 1.0)[1]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("c", [1e-12, 1e12])
 def test_float32_needs_no_tuning_to_the_scale_of_the_loss(c):
     curvature = optim.hessian(lambda w: (c * quadratic(w)).astype("float32"))
@@ -125,6 +126,7 @@ def test_float32_needs_no_tuning_to_the_scale_of_the_loss(c):
     assert distance(w, TARGET) < 1e-4 and state[0].inverse.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_an_equinox_model_with_mixed_dtypes():
     x = jnp.linspace(-1, 1, 30)[:, None]
     model = eqx.nn.MLP(1, 1, 8, 1, activation=jnp.tanh, key=KEY)
@@ -146,7 +148,7 @@ def test_an_equinox_model_with_mixed_dtypes():
     assert curvature.loss(model) < 1e-6
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -175,6 +177,7 @@ def test_the_refresh_period():
     assert np.diff([s.inverse for s in states], axis=0).any((1, 2)).tolist() == [1, 0, 0, 1, 0]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("form", [optim.Dense(3), optim.LowRank(3)], ids=str)
 def test_a_saved_run_resumes_bit_for_bit(tmp_path, form):
     optimizer, start = optim.sketched_newton(form=form, refresh=2), jnp.zeros(6)
@@ -185,7 +188,7 @@ def test_a_saved_run_resumes_bit_for_bit(tmp_path, form):
     chex.assert_trees_all_equal(five(*loaded), five(*halfway))
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @variants
 def test_the_gradient_in_the_damping_through_unrolled_steps(options):
     @jax.jit
@@ -198,6 +201,7 @@ def test_the_gradient_in_the_damping_through_unrolled_steps(options):
     np.testing.assert_allclose(outcome(2.0)[1], slope, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_million_parameters_take_memory_in_proportion_to_the_rank():
     optimizer, w = (
         optim.sketched_newton(form=optim.LowRank(8)),

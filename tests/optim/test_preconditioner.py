@@ -15,7 +15,7 @@ A, B = (jnp.asarray(with_eigenvalues(20, np.logspace(0, 3, 20), seed=seed)) for 
 b = jnp.asarray(gaussian(0, 20))
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("as_function", [False, True])
 def test_it_follows_a_drifting_matrix_in_a_scan(as_function):
     def given(M):
@@ -32,6 +32,7 @@ def test_it_follows_a_drifting_matrix_in_a_scan(as_function):
     assert distance(jax.scipy.sparse.linalg.cg(A + 0.01 * B, b, maxiter=4)[0], expected) > 0.1
 
 
+@pytest.mark.slow
 def test_with_lineax():
     P = Preconditioner(KEY, A, steps=200).update(A)
     operator = lineax.MatrixLinearOperator(A, lineax.positive_semidefinite_tag)
@@ -50,6 +51,7 @@ def test_on_pytrees():
     np.testing.assert_allclose(np.append(found["a"], found["b"]), [0.5] * 4 + [0.2])
 
 
+@pytest.mark.slow
 def test_a_rectangular_matrix_with_another_method():
     M = with_spectrum(7, 5, [1, 1.5, 2])
     P = Preconditioner(KEY, M, sj.SATAX(), steps=30).update(2 * M)

@@ -80,7 +80,7 @@ def build(name, dtype, layout="tall"):
     return A if layout == "tall" else np.ascontiguousarray(H(A))
 
 
-@pytest.mark.slow_after(45)
+@pytest.mark.slow_after(30)
 @pytest.mark.parametrize("name", [*SPECTRA, *STRUCTURES])
 @pytest.mark.parametrize(("dtype", "layout"), LAYOUTS)
 def test_matches_the_svd_eagerly_and_under_jit(dtype, layout, name):
@@ -159,6 +159,7 @@ def test_kahan_matrix_hides_its_rank_from_pivots():
     assert_accurate(sj.pinv(A), A)
 
 
+@pytest.mark.slow
 def test_large_enough_for_blocked_kernels():
     A = with_spectrum(800, 790, np.linspace(1, 30, 700), np.complex128)
     assert sj.factor(A).route == sj.Route.gram
@@ -186,6 +187,7 @@ def test_factor_and_lstsq_apply_the_same_matrix(name, layout):
     assert distance(F.project(B), A @ X @ B) < bound
 
 
+@pytest.mark.slow
 def test_factor_under_jit_and_vmap_with_a_route_for_each_member():
     names = ["low rank", "rank n - 1", "graded, full rank"]
     batch = np.stack([build(name, np.float64) for name in names] + [np.full((M, N), np.nan)])
@@ -229,7 +231,7 @@ def spectra(draw, dtype, shape):
     )
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "shape"),
     [(np.float32, (M, N)), (np.float32, (N, N)), (np.float64, (M, N)), (np.complex64, (N, M))],
@@ -278,6 +280,7 @@ def test_a_direct_call_compiles_nothing():
     assert not [event for event in events if "compile" in event]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(M, N), (N, N)])
 def test_only_a_cpu_program_uses_float64_and_none_calls_back(shape):
     with jax.enable_x64(False):
@@ -301,6 +304,7 @@ def test_the_routes_without_float64_as_on_an_accelerator(name, rows):
     assert_accurate(result.value[0], A)
 
 
+@pytest.mark.slow
 def test_float64_inside_a_float32_program_survives_transformations():
     batch = np.stack([build(name, np.float32) for name in ("graded, high rank", "low rank")])
     with jax.enable_x64(False):

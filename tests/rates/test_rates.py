@@ -79,6 +79,7 @@ def test_one_sided_methods(make, M, block):
     assert distance(found.expected_projector, basis @ Z.mean(0) @ H(basis)) < 1e-12
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_saxas(dtype):
     M = with_eigenvalues(5, [2, -1.5, 1.2, 1], dtype)
@@ -108,6 +109,7 @@ def test_with_replacement_is_enumerated_with_its_multiplicities():
     assert rates.bound(A, sj.SATAX(WithReplacement(3))).gap == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_convenient_probabilities():
     G, subsets = A.T @ A, list(itertools.combinations(range(6), 2))
     expected = gaps(projectors(G), [np.sum(G[:, C] ** 2) for C in subsets])[0]
@@ -236,6 +238,7 @@ def test_full_rank_methods_have_no_rate_on_deficient_input():
     assert found.status == sj.Status.rank_deficient and jnp.isnan(found.rho)
 
 
+@pytest.mark.slow
 def test_the_gaussian_prediction_against_monte_carlo():
     M, method = with_spectrum(50, 40, np.linspace(1, 2, 30)), sj.SATAX(Gaussian(10))
     predicted = rates.predict_gaussian(M, method)
@@ -243,6 +246,7 @@ def test_the_gaussian_prediction_against_monte_carlo():
     np.testing.assert_allclose(predicted.spectrum, rates.bound(M, method).spectrum, rtol=0.07)
 
 
+@pytest.mark.slow
 def test_optimised_probabilities_beat_uniform_and_convenient_ones():
     M, method = gaussian(3, (5, 10)) * np.linspace(1, 2, 10), sj.SATAX(Uniform(1))
     sketches = Uniform(1), Weighted(1), rates.optimize_probabilities(M, method)
@@ -265,7 +269,7 @@ class Relaxed:
         return X + 0.7 * (self.full_step(key, X, A, Uniform(2)) - X)
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("M", "step", "Z"),
     [(A, sj.satax_step, projectors(A.T @ A)), (B, sj.saxas_step, two_sided(projectors(B), True))],

@@ -164,6 +164,7 @@ def test_saxas_on_a_large_identity():
     assert rates.bound(np.eye(100), sj.SAXAS(Uniform(3))).gap == pytest.approx(6 / 9900, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_gap_under_the_precision_is_given_or_refused():
     M, method = with_spectrum(8, 6, [1, 1, 1, 3e-4], np.float32), sj.SATAX(Weighted(1))
     values = scipy.linalg.svdvals(M.astype(float))[:4] ** 4
@@ -192,6 +193,7 @@ def test_an_estimate_that_has_not_settled_gives_no_interval():
     assert not found.settled and np.isnan([found.low, found.high]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, pytest.param(8, marks=pytest.mark.slow)])
 def test_gaussian_chains_follow_the_theory(size):
     M = with_spectrum(14, 12, np.linspace(1, 1.5, 10), np.complex128 if size > 2 else np.float32)

@@ -19,6 +19,7 @@ A = with_spectrum(8, 6, [2, 1.6, 1.3, 1])
 SATAX = sj.SATAX(Uniform(2))
 
 
+@pytest.mark.slow
 def test_trajectories_are_independent_runs_whatever_the_chunks(monkeypatch, capsys):
     method = sj.SATAX(SparseSign(2))
 
@@ -56,6 +57,7 @@ def test_a_study_and_its_table_and_plot():
     plt.close("all")
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("method", [sj.SATAX(Adaptive(2)), sj.Accelerated(SATAX)])
 def test_where_the_theory_does_not_apply(method):
     with pytest.raises(ValueError, match="do not apply"):
@@ -66,6 +68,7 @@ def test_where_the_theory_does_not_apply(method):
     plt.close(sj.plots.rate_study(study))
 
 
+@pytest.mark.slow
 def test_sweep():
     sweep = rates.sweep(KEY, A, sj.SATAX, sizes=[1, 2], sketches=[Uniform, Gaussian], steps=100)
     assert sweep.gap[0, 1] == pytest.approx(float(rates.exact(A, SATAX).gap), rel=0.05)

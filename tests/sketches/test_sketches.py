@@ -108,6 +108,7 @@ def test_the_dct_sketch_is_signs_times_cosines():
     assert (S[:, 0] < 0).mean() == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("power", [1, 2])
 def test_volume_sampling_follows_the_determinants(power):
     M = np.asarray(X)[:4, :5] + np.eye(4, 5)
