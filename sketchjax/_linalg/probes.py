@@ -55,7 +55,7 @@ def normals(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Ine
     position = jnp.moveaxis(_mix(position), -1, 0).reshape(parts, *shape, *[1] * (data.ndim - 1))
     first, second = (jnp.expand_dims(data[..., i], range(len(shape) + 1)) for i in (0, -1))
     bits = _mix(_mix(position + first) + second)
-    values = lax.erf_inv(((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1) * 2**0.5
+    values = lax.erf_inv(((bits >> 9).astype(jnp.finfo(dtype).dtype) + 0.5) * 2.0**-22 - 1) * 2**0.5
     return (values[0] if parts == 1 else lax.complex(*values) / 2**0.5).astype(dtype)
 
 
