@@ -47,8 +47,11 @@ class Ordered(Wrapper):
     def step(self, key: PRNGKeyArray, state: OrderState, A: Matrix) -> OrderState:
         X, order, place = state
         if self._shuffles:
+            # Inside shard_map, JAX refuses to permute an array that varies more than the key.
             order = control.cond(
-                place == 0, lambda: jax.random.permutation(key, state.order), lambda: state.order
+                place == 0,
+                lambda: state.order[jax.random.permutation(key, len(state.order))],
+                lambda: state.order,
             )
         S = normalized(jnp.asarray(self._blocks(A))[order[place]], A)
         return OrderState(self.method.project(S, X, A), order, (place + 1) % len(order))

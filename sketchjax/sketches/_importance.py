@@ -86,7 +86,9 @@ class Volume(Sized):
             return logs + jnp.append(_NEVER, lax.cumlogsumexp(last)[:-1]), last
 
         def vector(top: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-            chosen = jax.random.categorical(given[0], jnp.where(index < top, given[1], _NEVER))
+            # Inside shard_map, jax.random.categorical refuses logits that vary more than the key.
+            noisy = given[1] + jax.random.gumbel(given[0], logs.shape, logs.dtype)
+            chosen = jnp.argmax(jnp.where(index < top, noisy, _NEVER))
             return (chosen.astype(jnp.int32),) * 2  # type: ignore[return-value]
 
         def column(V: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
