@@ -12,7 +12,7 @@ test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(SLOW)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
