@@ -16,6 +16,7 @@ from sketchjax._pseudoinverse.inverse import Filter
 
 _HEIGHT = 12  # the sketch's rows for each column of A
 _COPIES = 4  # the rows of the sketch that each row of A enters
+_RUNS = 6  # of LSQR, at most
 
 
 def pays(shape: tuple[int, ...], columns: int) -> bool:
@@ -64,8 +65,12 @@ def by_preconditioning(
         floor = unit * xp.maximum(known, (number == 0) * largest * inverse * sizes)
         inner = whole.after(right)
         end = lsqr(on, inner.H if turned else inner, r, lambda at: at.gradient <= floor, 100)
-        x = x + (end.x if turned else right.forward(end.x))
-        return x, number + 1, number == 0, ~end.active.any() & xp.isfinite(x).all()
+        change = end.x if turned else right.forward(end.x)
+        x = x + change
+        # A run's rounding errors follow the size of its change, which may dwarf what is left of x.
+        cancelled = (on.norm(change, axis=0) > 2 * on.norm(x, axis=0)).any()
+        again = (number == 0) | (cancelled & (number + 1 < _RUNS))
+        return x, number + 1, again, ~end.active.any() & xp.isfinite(x).all()
 
     x = (
         xp.zeros((m + n * (cut.root is not None), B.shape[1]), B.dtype)
