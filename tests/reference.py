@@ -62,3 +62,17 @@ def penrose(A, X):
     A, X = (np.asarray(M).astype(np.result_type(M.dtype, np.float64)) for M in (A, X))
     AX, XA = A @ X, X @ A
     return [distance(A @ XA, A), distance(XA @ X, X), distance(H(AX), AX), distance(H(XA), XA)]
+
+
+def plus(M):
+    return np.linalg.pinv(M, rtol=1e-11)
+
+
+def satax_formula(X, A, S):
+    B = H(A) @ A @ S
+    return X - B @ plus(H(B) @ B) @ H(S) @ H(A) @ (A @ X - np.eye(len(A)))
+
+
+def saxas_formula(X, A, S):
+    W = A @ S @ plus(H(S) @ A @ A @ S) @ H(S)
+    return X + W @ (A - A @ X @ A) @ H(W)

@@ -7,27 +7,23 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import H, distance, gaussian, svd_pinv, with_eigenvalues, with_spectrum
+from reference import (
+    H,
+    distance,
+    gaussian,
+    plus,
+    satax_formula,
+    saxas_formula,
+    svd_pinv,
+    with_eigenvalues,
+    with_spectrum,
+)
 
 import sketchjax as sj
 from sketchjax.sketches import Adaptive, Finite, Gaussian, Uniform
 
 KEY = jax.random.key(0)
 DTYPES = [np.float64, np.complex128]
-
-
-def plus(M):
-    return np.linalg.pinv(M, rtol=1e-11)
-
-
-def satax_formula(X, A, S):
-    B = H(A) @ A @ S
-    return X - B @ plus(H(B) @ B) @ H(S) @ H(A) @ (A @ X - np.eye(len(A)))
-
-
-def saxas_formula(X, A, S):
-    W = A @ S @ plus(H(S) @ A @ A @ S) @ H(S)
-    return X + W @ (A - A @ X @ A) @ H(W)
 
 
 def problems(seed, rank, dtype):

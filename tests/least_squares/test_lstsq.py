@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+from differences import check
 from jax.experimental import sparse as jsparse
 from reference import H, distance, gaussian, orthonormal, svd_pinv, with_spectrum
 from scipy.sparse.linalg import aslinearoperator, lsmr
-from test_derivatives import check
 
 import sketchjax as sj
 
@@ -50,6 +50,17 @@ def test_backward_stability(dtype, shape):
             b = b.astype(dtype)
             for solve in [sj.lstsq, jitted][: 1 + (shape in [(60, 12), (1600, 64)])]:
                 assert backward_error(A, b, solve(A, b, 0.0)) < 10 * eps, (condition, share)
+
+
+@pytest.mark.parametrize("condition", [1e12, 4e13])
+def test_backward_stability_when_the_first_answer_is_far_too_large(condition):
+    for seed in range(20):
+        A = with_spectrum(1600, 64, np.geomspace(1, 1 / condition, 64), seed=seed)
+        Q, noise = orthonormal(seed, 1600, 64), gaussian(seed + 50, 1600) / 1000
+        b = A @ gaussian(seed, 64) + noise - Q @ (Q.T @ noise)
+        fit = sj.lstsq(A, b, 0.0, full_output=True)
+        assert fit.route == sj.Route.preconditioned
+        assert backward_error(A, b, fit.value) < 4 * np.finfo(float).eps, seed
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
