@@ -112,5 +112,6 @@ def predict_gaussian(A: Any, method: SketchAndProject) -> Prediction:
     s = _setting(A, method, (Gaussian,))
     sigma = jnp.linalg.svdvals(dense(s.problem.A))[: len(s.active)]
     logs = 2 * method.block_power * jnp.log(jnp.where(s.active, safe_divide(sigma, sigma[0]), 1))
-    spectrum = _predicted(logs, s.active, typical_draw(method, s.problem.A).shape[-1])
+    posed: Any = s.problem.method  # it holds the b that Kaczmarz was given
+    spectrum = _predicted(logs, s.active, typical_draw(posed, s.problem.A).shape[-1])
     return Prediction(*figures(s.status, jnp.where(s.active[0], spectrum[0], 1)), spectrum)

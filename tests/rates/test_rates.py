@@ -246,6 +246,11 @@ def test_the_gaussian_prediction_against_monte_carlo():
     np.testing.assert_allclose(predicted.spectrum, rates.bound(M, method).spectrum, rtol=0.07)
 
 
+def test_the_gaussian_prediction_for_kaczmarz_on_a_tall_matrix():
+    predicted = rates.predict_gaussian(with_spectrum(9, 4, np.ones(4)), sj.Kaczmarz(Gaussian(3)))
+    np.testing.assert_allclose(predicted.spectrum, 3 / 4)  # by symmetry, with trace τ
+
+
 @pytest.mark.slow
 def test_optimised_probabilities_beat_uniform_and_convenient_ones():
     M, method = gaussian(3, (5, 10)) * np.linspace(1, 2, 10), sj.SATAX(Uniform(1))
