@@ -79,7 +79,8 @@ def add_choice(parser: argparse.ArgumentParser) -> None:
 
 
 def chosen(options: argparse.Namespace, group: str) -> list[str]:
-    return [name for name in SETS[group] if any(part in name for part in options.only)]
+    names = [name for name in SETS[group] if any(part in name for part in options.only)]
+    return names[:1] if options.quick and not any(options.only) else names
 
 
 def build(options: argparse.Namespace, group: str, name: str, dtype: str) -> np.ndarray:
