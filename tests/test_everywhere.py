@@ -70,7 +70,17 @@ FUNCTIONS = OPTIMISERS | {
     "acceleration": lambda key, M: sj.rates.acceleration(M, COORDINATES)[1],
     "convenient": lambda key, M: sj.rates.convenient(M, COORDINATES).gap,
     "predict_gaussian": lambda key, M: sj.rates.predict_gaussian(M, METHOD).gap,
+    "converges": lambda key, M: jnp.asarray(sj.rates.converges(M, COORDINATES), float),
+    "optimize_probabilities": lambda key, M: (
+        sj.rates.optimize_probabilities(M, COORDINATES, steps=3).probabilities
+    ),
+    "decay": lambda key, M: sj.rates.decay(M, COORDINATES).error(10),
+    "study": lambda key, M: sj.rates.study(key, M, COORDINATES, chains=32, steps=8).exact.gap,
+    "sweep": lambda key, M: (
+        sj.rates.sweep(key, M, sj.SATAX, sizes=[1], sketches=[sj.sketches.Uniform]).gap
+    ),
 }
+CONCRETE_ONLY = {"decay"}
 KEY = jax.random.key(0)
 
 
@@ -118,6 +128,7 @@ MODES = {
     "sharded batch": lambda f: sharded(f, jax.vmap, BATCH)[0],
     "shard_map": lambda f: sharded(f, in_shard_map, BATCH)[0],
 }
+TRACING = {"jit", "vmap", "export", "explicit mesh, jit", "sharded batch", "shard_map"}
 INPUTS = {
     "list": A.tolist,
     "DataFrame": lambda: pd.DataFrame(A, dtype="Float64"),
@@ -142,9 +153,17 @@ def plain(name):
     return np.asarray(FUNCTIONS[name](KEY, jnp.asarray(A)))
 
 
+def test_every_rate_function_has_a_row():
+    assert {name for name in sj.rates.__all__ if name.islower()} <= set(FUNCTIONS)
+
+
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("name", rows())
 def test_modes(name, mode):
+    if name in CONCRETE_ONLY and mode in TRACING:
+        with pytest.raises(TypeError, match="does not work under jit"):
+            MODES[mode](FUNCTIONS[name])
+        return
     if name in OPTIMISERS and mode == "transfer guard":
         with jax.transfer_guard("disallow"):  # this test's own eager slices would transfer
             found = jax.jit(FUNCTIONS[name])(KEY, jax.device_put(A))
