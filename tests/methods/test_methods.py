@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import H, distance, gaussian, svd_pinv, with_eigenvalues, with_spectrum
+from reference import H, distance, gaussian, plus, svd_pinv, with_eigenvalues, with_spectrum
 
 import sketchjax as sj
 from sketchjax.sketches import (
@@ -112,10 +112,6 @@ def test_every_sketch_combines(name):
         methods.append(method)
     for method in methods:
         assert distance(sj.run(KEY, A, method, 2000).value, expected) < 1e-9, method
-
-
-def plus(M):
-    return np.linalg.pinv(M, rtol=1e-11)
 
 
 def bfgs_formula(X, A, S):
