@@ -76,3 +76,9 @@ def satax_formula(X, A, S):
 def saxas_formula(X, A, S):
     W = A @ S @ plus(H(S) @ A @ A @ S) @ H(S)
     return X + W @ (A - A @ X @ A) @ H(W)
+
+
+def filtered(A, cutoff=1e-9, damping=0.0):
+    U, s, Vh = np.linalg.svd(np.asarray(A, np.result_type(A, float)), full_matrices=False)
+    keep = s > cutoff
+    return (H(Vh[keep]) * s[keep] / (s[keep] ** 2 + damping)) @ H(U[:, keep])
