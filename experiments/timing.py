@@ -5,8 +5,9 @@ import ctypes
 import math
 import pathlib
 import re
+import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -68,3 +69,17 @@ def in_turn(functions: dict[str, Callable[[], Any]], seconds: float) -> dict[str
                     own.append(time.perf_counter() - start)
                     enough = sum(own) > turn * seconds / 4 or len(own) >= 100 * turn
     return {name: min(own) for name, own in times.items()}
+
+
+def typical(functions: dict[Hashable, Callable[[], Any]], seconds: float) -> dict[Hashable, float]:
+    """Each function's median time in runs of calls with no pause, as in a training loop."""
+    times: dict[Hashable, list[float]] = {name: [] for name in functions}
+    for _ in range(3):
+        for name, function in functions.items():
+            time.sleep(0.15)  # lets the threads of the last one stop spinning
+            jax.block_until_ready(function())
+            end = time.perf_counter() + seconds / 3
+            while (start := time.perf_counter()) < end:
+                jax.block_until_ready(function())
+                times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(own) for name, own in times.items()}

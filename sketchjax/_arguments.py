@@ -84,15 +84,16 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def setting(value: Any, name: str, batch: tuple[int, ...], dtype: Any) -> Any:
+def setting(value: Any, name: str, batch: tuple[int, ...], dtype: np.dtype) -> Any:
     """A non-negative number for each matrix of a batch, checked now unless it is traced."""
-    if type(value) in (int, float) and 0 <= value < 1e38 and not batch:
-        return np.finfo(dtype).dtype.type(value)
+    whole = dtype.kind == "i"
+    if type(value) in (int, float) and 0 <= value < 1e38 and not batch and not whole:
+        return dtype.type(value)
     xp: Any = jnp if is_traced(value) else np
     kind = xp.asarray(value).dtype
-    if not (kind.kind in "iuf" or jnp.issubdtype(kind, jnp.floating)):
-        raise TypeError(f"{name} must be a real number, got {value!r}.")
-    value = xp.asarray(value, np.finfo(dtype).dtype)
+    if not (kind.kind in "iu" or (not whole and jnp.issubdtype(kind, jnp.floating))):
+        raise TypeError(f"{name} must be {'a whole' if whole else 'a real'} number, got {value!r}.")
+    value = xp.asarray(value, dtype)
     if xp is np and not (value >= 0).all():
         raise ValueError(f"{name} must not be negative or NaN, got {value}.")
     if value.shape == batch:

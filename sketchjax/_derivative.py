@@ -38,7 +38,8 @@ def along(function: Callable[[Any], Array], A: Matrix, dA: Any) -> Array:
     return function(dA)
 
 
-def _tall_tangent(A: Matrix, dA: Array, X: Array) -> Array:
+def tall_tangent(A: Matrix, dA: Array, X: Array) -> Array:
+    """dX for X = A⁺, with m ≥ n."""
     XdA, XA, XXh = X @ dA, X @ A, X @ adjoint(X)
     XXh_dAh = XXh @ adjoint(dA)
     outside = adjoint(XdA) - XA @ adjoint(XdA)
@@ -62,29 +63,5 @@ def _as_pseudoinverse_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -
     unit_A, unit_X = View(finite_part(A), 1 / scale), unit_X * scale
     dA = along(dense, A, tangents[0]) / scale
     if A.shape[0] >= A.shape[1]:
-        return X, _tall_tangent(unit_A, dA, unit_X) / scale
-    return X, adjoint(_tall_tangent(adjoint(unit_A), adjoint(dA), adjoint(unit_X))) / scale
-
-
-@eqx.filter_custom_jvp
-def as_factors(
-    A: Matrix, L: Inexact[Array, "n k"], R: Inexact[Array, "m k"]
-) -> tuple[Inexact[Array, "n k"], Inexact[Array, "m k"]]:
-    """(L, R) themselves, with tangents that give L R* the derivative of A⁺."""
-    return L, R
-
-
-@as_factors.def_jvp
-@precise
-def _as_factors_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    A, dA = primals[0], tangents[0]
-    L, R = as_factors(*primals)
-    if not perturbed(dA):
-        return (L, R), (jnp.zeros_like(L), jnp.zeros_like(R))
-    dA_L = along(lambda M: M @ L, A, dA)
-    Rh_dA = along(lambda M: adjoint(R) @ M, A, dA)
-    A = finite_part(A)
-    outside_rows = adjoint(Rh_dA) - L @ (adjoint(R) @ (A @ adjoint(Rh_dA)))
-    outside_range = dA_L - R @ adjoint((adjoint(dA_L) @ A) @ L)
-    dL = outside_rows @ (adjoint(L) @ L) - L @ (Rh_dA @ L)
-    return (L, R), (dL, outside_range @ (adjoint(R) @ R))
+        return X, tall_tangent(unit_A, dA, unit_X) / scale
+    return X, adjoint(tall_tangent(adjoint(unit_A), adjoint(dA), adjoint(unit_X))) / scale

@@ -50,7 +50,7 @@ def execute(options: argparse.Namespace) -> None:
     low, square = normal((_SHAPE[0], _RANK)) @ normal((_RANK, _SHAPE[1])), normal((1000, 1000))
     print(f"The pseudoinverse of a random matrix of rank {_RANK}\n")
     single = low.astype(np.float32)
-    result, first = _timed(lambda: pinv_report(single, None, False))
+    result, first = _timed(lambda: pinv_report(single, None, False, None))
     describe(single, result)
     print(f"\n{'seconds':<26}{'sketchjax.pinv':>16}{'jnp.linalg.pinv':>20}")
     print(f"{'':<26}{'first':>8}{'warm':>8}{'first':>12}{'warm':>8}{'gain':>11}{'difference':>12}")

@@ -16,7 +16,7 @@ from sketchjax._files import MATRIX_SUFFIXES, check_output, write_matrix
 from sketchjax._linalg import penrose_residuals, precise
 from sketchjax._operands import Matrix, View, as_matrix
 from sketchjax._pseudoinverse.answers import pinv_report
-from sketchjax._pseudoinverse.solve import Result
+from sketchjax._pseudoinverse.problem import Result
 
 _CONDITIONS = "AXA = A", "XAX = X", "(AX)* = AX", "(XA)* = XA"
 
@@ -41,7 +41,7 @@ def describe(A: Any, result: Result) -> None:
     print(f"rank       {result.rank}")
     print(f"route      {sj.Route(int(result.route)).name}", flush=True)
     print("Penrose residuals (relative, on 32 random vectors)")
-    residuals = _residuals(result.value[0], as_matrix(A), result.scale)
+    residuals = _residuals(result.value, as_matrix(A), result.scale)
     for name, value in zip(_CONDITIONS, residuals, strict=True):
         print(f"  {name:<12}{value:.1e}", flush=True)
 
@@ -51,10 +51,10 @@ def execute(options: argparse.Namespace) -> None:
         check_output(options.output, MATRIX_SUFFIXES, options.file)
     A = load(options)
     start = time.perf_counter()
-    result = jax.block_until_ready(pinv_report(A, options.rtol, options.hermitian))
+    result = jax.block_until_ready(pinv_report(A, options.rtol, options.hermitian, None))
     elapsed = time.perf_counter() - start
     require_success(result.status)
-    X = np.asarray(result.value[0])
+    X = np.asarray(result.value)
     require_success(sj.Status.success if np.isfinite(X).all() else sj.Status.diverged)
     describe(A, result)
     print(f"time       {elapsed:.3f} s")

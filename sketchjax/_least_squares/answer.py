@@ -8,15 +8,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._arguments import flag
-from sketchjax._least_squares.derivative import solution
-from sketchjax._least_squares.scaling import column_norms, namespace, rescaled, root_weights
-from sketchjax._linalg import default_rtol, seed_of
+from sketchjax._least_squares.derivative import SOLVER, solution
+from sketchjax._least_squares.scaling import column_norms, rescaled, root_weights
+from sketchjax._linalg import default_rtol, namespace, seed_of
 from sketchjax._operands import as_operand, as_values, compiler_placed, fits_memory, in_jax
 from sketchjax._operands.values import exact_values, working_dtype
-from sketchjax._pseudoinverse.dispatch import for_each, on_host, placed, runs_at_once
 from sketchjax._pseudoinverse.factorization import as_columns, folded
-from sketchjax._pseudoinverse.settings import Settings, is_default_cutoff, options_for
-from sketchjax._pseudoinverse.solve import Form, Options
+from sketchjax._pseudoinverse.primitive import on_host, placed, runs_at_once
+from sketchjax._pseudoinverse.problem import Form, Options, Problem
+from sketchjax._pseudoinverse.settings import (
+    Settings,
+    either_rtol,
+    for_each,
+    is_default_cutoff,
+    options_for,
+)
 from sketchjax._status import Status
 
 _SHORT_SIDE = 2048  # up to it, the Gram matrix of a sparse A costs less than most iterations
@@ -33,15 +39,15 @@ class Fit(NamedTuple):
     route: Int[Array, "..."]
 
 
-def _options(A: Any, max_rank: Any, cuts: bool, at_once: bool, review: bool) -> Options:
+def _options(A: Any, settings: Settings, max_rank: Any, cuts: bool, at_once: bool) -> Options:
     """A large sparse or matrix-free A is iterated on, unless a cut-off asks for more than that."""
     m, n = A.shape[-2:]
     small = min(m, n) <= _SHORT_SIDE and m * n <= _ENTRIES
     fits = fits_memory((m, n), A.dtype)
     if isinstance(A, np.ndarray | jax.Array) or max_rank is not None or small or (cuts and fits):
-        return options_for(A, Form.solution, False, max_rank, review)
+        return options_for(A, Form.solution, settings, False, max_rank)
     direct = fits_memory((4, m, n), A.dtype) if at_once else m * n <= _ENTRIES
-    return Options(Form.solution, review=review, iterate=True, direct=direct)
+    return Options(Form.solution, default_rtol(A), min(m, n), iterate=True, direct=direct)
 
 
 def _own_rtol(given: Any, A: Any) -> float:
@@ -121,12 +127,16 @@ def lstsq(
     split = B.dtype.kind == "c" and A.dtype.kind != "c"  # a real A need not become complex
     sides = namespace(B).concatenate([B.real, B.imag], axis=-1) if split else B
     sides = sides.astype(A.dtype)
-    settings = Settings.of(A, rtol, rcond, atol, damping, default)
-    cuts = not is_default_cutoff(rtol, rcond, atol)
+    rtol = either_rtol(rtol, rcond)
+    settings = Settings.of(A, default if rtol is None else rtol, atol, damping, None)
+    cuts = not is_default_cutoff(rtol, atol)
     at_once = runs_at_once(A, sides, settings, key, valid)
-    options = _options(A, max_rank, cuts, at_once, not equilibrate)
+    options = _options(A, settings, max_rank, cuts, at_once)._replace(rounding=default)
     if at_once:
-        (x,), _, rank, status, route = on_host(A, settings.filter(), seed_of(key), sides, options)
+        problem = Problem(A, settings.filter(), seed_of(key), sides)
+        x, *_, rank, status, route, _ = on_host(
+            SOLVER, problem, options._replace(review=not equilibrate)
+        )
     else:
         A, sides = in_jax(A), jnp.asarray(sides)
         x, rank, status, route = for_each(solution, A, settings, seed_of(key), sides, options)

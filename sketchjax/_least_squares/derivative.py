@@ -8,45 +8,43 @@ from jax import lax
 from jaxtyping import Array
 
 from sketchjax._derivative import along, perturbed
-from sketchjax._kernels import staged
-from sketchjax._kernels.lsqr import Map
+from sketchjax._least_squares import host, staged
+from sketchjax._least_squares.iteration import MAX_STEPS, by_iteration
 from sketchjax._linalg import adjoint, eps, precise, unit_scale
+from sketchjax._linalg.lsqr import Map
 from sketchjax._operands import Matrix, View, finite_part
-from sketchjax._pseudoinverse.answers import traced_factor
-from sketchjax._pseudoinverse.dispatch import traced_solve
-from sketchjax._pseudoinverse.factorization import applied
-from sketchjax._pseudoinverse.inverse import Filter
-from sketchjax._pseudoinverse.iteration import MAX_STEPS, by_iteration
+from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_of
+from sketchjax._pseudoinverse.primitive import Solver, traced_solve
+from sketchjax._pseudoinverse.problem import Filter, Options, Problem
 from sketchjax._pseudoinverse.settings import Settings
-from sketchjax._pseudoinverse.solve import Form, Options
+
+SOLVER = Solver("least squares", host.solution, staged.solution).registered()
 
 
 @eqx.filter_custom_jvp
 def solution(A: Matrix, settings: Settings, seed: Array, B: Array, options: Options) -> tuple:
     """(A⁺B, rank, status, route)."""
-    (x,), _, *report = traced_solve(A, settings.filter(), seed, B, options)
-    return x, *report
+    result = traced_solve(SOLVER, Problem(A, settings.filter(), seed, B), options)
+    return result.value, result.rank, result.status, result.route
 
 
 @solution.def_jvp
-@precise
-def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (A, settings, seed, B, options), (dA, d_settings, _, dB, _) = primals, tangents
     changes = dA, d_settings.damping, dB
-    if not options.direct:
+    if options.direct:
+        options = options._replace(iterate=False, differentiated=True)
+        result = traced_solve(SOLVER, Problem(A, settings.filter(), seed, B), options)
+        known = Known.of(result, A)
+        x = differentiable(result.value, A, settings.damping, B, known)
+        dx = tangent_of(x, (A, settings.damping, B), changes, known)
+    else:
         arrays, rest = eqx.partition((A, settings, B), eqx.is_array)
         A, settings, B = eqx.combine(_first_order_only(arrays), rest)
-        (x,), scale, *report = traced_solve(A, settings.filter(), seed, B, options)
-        dx = _iterated_tangent(A, settings.filter(), B, finite_part(x), scale, changes)
-        return (x, *report), (dx, None, None, None)
-
-    def by_factors(A: Matrix, damping: Array | None, B: Array) -> tuple:
-        own = options._replace(form=Form.factors, iterate=False)
-        F = traced_factor(A, settings._replace(damping=damping), seed, None, own)
-        return applied(F, B, refine=True), F.rank, F.status, F.route
-
-    result, (dx, *_) = eqx.filter_jvp(by_factors, (A, settings.damping, B), changes)
-    return result, (jnp.zeros_like(result[0]) if dx is None else dx, None, None, None)
+        result = traced_solve(SOLVER, Problem(A, settings.filter(), seed, B), options)
+        x = result.value
+        dx = _iterated_tangent(A, settings.filter(), B, finite_part(x), result.scale, changes)
+    return (x, result.rank, result.status, result.route), (dx, None, None, None)
 
 
 @eqx.filter_custom_jvp
@@ -70,14 +68,14 @@ def _iterated_tangent(
     (dA, d_damping, dB), (m, n) = changes, A.shape
     unit, x = View(finite_part(A), scale), x / scale
     cut = Filter(cut.rtol, cut.atol * scale, None if cut.root is None else cut.root * scale)
-    stacked, rows = Map.of(staged, unit, cut.root), m + n * (cut.root is not None)
+    stacked, rows = Map.of(unit, cut.root), m + n * (cut.root is not None)
 
     def padded(Y: Array, size: int) -> Array:
         return jnp.pad(Y, ((0, size - len(Y)), (0, 0)))
 
     def iterate(problem: Map, Y: Array) -> Array:
         size = unit_scale(Y)
-        found, ok = by_iteration(staged, problem, Y * size, cut, eps(A), MAX_STEPS)
+        found, ok = by_iteration(problem, Y * size, cut, eps(A), MAX_STEPS)
         return jnp.where(ok, found / size, jnp.nan)
 
     def inverse(problem: Map, inputs: int, outputs: int, Y: Array) -> Array:

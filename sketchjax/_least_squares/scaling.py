@@ -9,14 +9,15 @@ import scipy.sparse
 from jaxtyping import Array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sketchjax._linalg import is_traced
+from sketchjax._linalg import AnyArray, is_traced, namespace, unit_scale
 from sketchjax._operands import Matrix, Operator, Sparse, as_values, columns, in_jax
 
 
-def namespace(*arrays: Any) -> Any:
-    """NumPy, unless JAX holds one of the arrays."""
-    held = any(isinstance(array, jax.Array | Operator) for array in arrays)
-    return jnp if held else np
+def unit_columns(B: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """(B with finite columns near 1 in size, the powers of two that undo it or else NaN)."""
+    xp, scales = namespace(B), unit_scale(B, axis=0)[None, :]
+    finite = xp.isfinite(B).all(axis=0, keepdims=True)
+    return xp.where(finite, B * scales, 0), xp.where(finite, 1 / scales, np.nan)
 
 
 class _Scaled(Operator):

@@ -1,10 +1,12 @@
 """Small dense kernels shared by every layer."""
 
 from sketchjax._linalg.basics import (
+    AnyArray,
     adjoint,
     compiled,
     eps,
     is_traced,
+    namespace,
     norm,
     precise,
     safe_divide,
@@ -17,12 +19,14 @@ from sketchjax._linalg.probes import largest_eigenvalue, normals, probes, raw_ke
 from sketchjax._linalg.svd import default_rtol, svd_factors
 
 __all__ = [
+    "AnyArray",
     "adjoint",
     "compiled",
     "default_rtol",
     "eps",
     "is_traced",
     "largest_eigenvalue",
+    "namespace",
     "norm",
     "normals",
     "orthonormalize",

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from types import ModuleType
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +13,12 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+AnyArray: TypeAlias = Any  # NumPy's or JAX's, in code that serves both
+
+
+def namespace(*arrays: AnyArray) -> ModuleType:
+    """NumPy, unless JAX holds one of the arrays or operators."""
+    return jnp if any(isinstance(array, jax.Array | eqx.Module) for array in arrays) else np
 
 
 def precise(function: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -66,12 +73,18 @@ def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
 
 
-def unit_scale(M: Inexact[Array, "..."]) -> Float[Array, ""]:
-    """A power of four that brings M's largest entry near 1. Multiplying by it is exact."""
-    largest = jnp.max(jnp.abs(jax.lax.stop_gradient(M)), initial=0)
-    limit = jnp.finfo(largest.dtype).maxexp - 2
-    exponent = jnp.clip(jnp.frexp(largest)[1], -limit, limit) & -2
-    return jnp.ldexp(jnp.ones_like(largest), -exponent)
+def unit_scale(M: Inexact[AnyArray, "..."], axis: int | None = None) -> Float[AnyArray, "..."]:
+    """A power of four that brings M's largest entry near 1. Multiplying by it is exact.
+
+    It works on the exponent's bits: `frexp` and `ldexp` take far longer to compile.
+    """
+    xp = namespace(M)
+    largest = abs(M if xp is np else jax.lax.stop_gradient(M)).max(axis, initial=0)
+    info = jnp.finfo(largest.dtype)
+    bias, bits = info.maxexp - 1, largest.view(f"int{info.bits}")
+    exponent = xp.clip((bits >> info.nmant) - (bias - 1), 1 - bias, bias - 1) & -2
+    exponent = exponent * ((largest > 0) & (largest < np.inf))
+    return ((bias - exponent) << info.nmant).view(largest.dtype)
 
 
 def norm(M: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from sketchjax._derivative import as_pseudoinverse, frozen, perturbed
-from sketchjax._kernels import staged
-from sketchjax._kernels.lsqr import Map, Progress, lsqr
 from sketchjax._linalg import adjoint, default_rtol, eps, norm, precise
+from sketchjax._linalg.lsqr import Map, Progress, lsqr
 from sketchjax._operands import Matrix
 from sketchjax._protocol.goals import Goal, by_svd
 
@@ -28,7 +27,7 @@ def _least_squares(A: Matrix, b: Array) -> tuple[Array, Bool[Array, " k"]]:
         return at.gradient <= default_rtol(A) * at.largest * at.residual
 
     limit = min(20 + 8 * min(A.shape), _MAX_STEPS)
-    end = lsqr(staged, Map.of(staged, A), b, lambda at: solved(at) | stationary(at), limit)
+    end = lsqr(Map.of(A), b, lambda at: solved(at) | stationary(at), limit)
     return end.x, stationary(end) & ~solved(end)
 
 

@@ -1,43 +1,82 @@
 """pinv and factor."""
 
+import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._linalg import is_traced, seed_of
 from sketchjax._operands import Matrix, as_matrix, as_operand, compiler_placed, in_jax
-from sketchjax._pseudoinverse.derivative import Known, differentiable
-from sketchjax._pseudoinverse.dispatch import for_each, on_host, placed, runs_at_once, traced_solve
-from sketchjax._pseudoinverse.factorization import Factorization
+from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_of
+from sketchjax._pseudoinverse.factorization import Factorization, hermitian_part
 from sketchjax._pseudoinverse.factors import Factors
-from sketchjax._pseudoinverse.settings import Settings, is_default_cutoff, options_for
-from sketchjax._pseudoinverse.solve import Form, Options, Result, hermitian_part
+from sketchjax._pseudoinverse.host import solve as host
+from sketchjax._pseudoinverse.primitive import Solver, on_host, placed, runs_at_once, traced_solve
+from sketchjax._pseudoinverse.problem import AnyMatrix, Form, Options, Problem, Result
+from sketchjax._pseudoinverse.settings import (
+    Settings,
+    either_rtol,
+    for_each,
+    is_default_cutoff,
+    options_for,
+)
+from sketchjax._pseudoinverse.staged import solve as staged
+
+_SOLVER = Solver("pseudoinverse", host.pseudoinverse, staged.pseudoinverse).registered()
 
 
+@eqx.filter_custom_jvp
 def _pinv(A: Matrix, settings: Settings, seed: Array, _: None, options: Options) -> Array:
-    (X,), scale, rank, _, _ = traced_solve(A, settings.filter(), seed, None, options)
-    if not is_traced((A, settings.damping)):
-        return X
-    A = hermitian_part(A) if options.hermitian else A
-    return differentiable(X, A, settings.damping, None, Known(None, None, scale, rank))
+    return traced_solve(_SOLVER, Problem(A, settings.filter(), seed), options).value
+
+
+@_pinv.def_jvp
+def _pinv_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (A, settings, seed, _, options), (dA, d_settings, *_) = primals, tangents
+    problem = Problem(A, settings.filter(), seed)
+    result = traced_solve(_SOLVER, problem, options._replace(differentiated=True))
+    known = Known.of(result, A)
+    if options.hermitian:
+        A, dA = (
+            eqx.filter_jvp(hermitian_part, (A,), (dA,))
+            if dA is not None
+            else (hermitian_part(A), dA)
+        )
+    X = differentiable(result.value, A, settings.damping, None, known)
+    return X, tangent_of(X, (A, settings.damping, None), (dA, d_settings.damping, None), known)
 
 
 def _factorization(
     A: Matrix, result: Result, settings: Settings, options: Options
 ) -> Factorization:
-    factors, scale, rank, status, route = result
     damping = None if settings.damping is None else jnp.asarray(settings.damping)
-    kind = options.hermitian, options.max_rank is not None
-    return Factorization(rank, status, route, A, Factors(*factors), scale, damping, *kind)
+    return Factorization(
+        result.rank,
+        result.status,
+        result.route,
+        A,
+        Factors(result.value, result.right),
+        result.scale,
+        damping,
+        _hermitian=options.hermitian,
+        _dual=A.shape[-2] < A.shape[-1],
+    )
 
 
-def traced_factor(
-    A: Matrix, settings: Settings, seed: Array, _: None, options: Options
-) -> Factorization:
-    result = traced_solve(A, settings.filter(), seed, None, options)
+def _factor(A: Matrix, settings: Settings, seed: Array, _: None, options: Options) -> Factorization:
+    result = traced_solve(_SOLVER, Problem(A, settings.filter(), seed), options)
     return _factorization(A, result, settings, options)
+
+
+def _cuts(settings: Settings, options: Options) -> bool:
+    """Whether a damped problem is known to have a cut-off above the default one."""
+    if settings.damping is None or is_traced((settings.rtol, settings.atol)):
+        return False
+    above = (settings.rtol > 1.01 * options.rounding) | (settings.atol > 0)
+    return settings.rank is not None or bool(above.all())
 
 
 @compiler_placed
@@ -51,6 +90,7 @@ def pinv(
     atol: ArrayLike = 0,
     damping: ArrayLike = 0,
     a: Any = None,
+    rank: ArrayLike | None = None,
 ) -> Inexact[Array, "... n m"]:
     """The Moore-Penrose pseudoinverse; a replacement for `jnp.linalg.pinv`.
 
@@ -61,13 +101,15 @@ def pinv(
         A: An array of shape (..., m, n), a sparse matrix or an operator.
         rtol: Singular values up to `atol + rtol·σ₁` count as zero; 4·sqrt(m + n)·eps by default.
             Like `atol` and `damping`, it may be traced, and may hold one value for each matrix.
-        hermitian: Use the Hermitian part of A. The result is NaN if A is further than √eps
-            from it.
+        hermitian: Use the Hermitian part of A, and give an exactly Hermitian result. The result
+            is NaN if A is further than √eps from that part.
         key: Seeds the sketches. The default is fixed, and the choice affects rounding only.
         rcond: Another name for `rtol`.
         atol: The absolute part of the cut-off.
         damping: λ, for (A*A + λI)⁻¹A*: each kept value σ gives σ/(σ² + λ). It is differentiable.
         a: Another name for `A`.
+        rank: Keep at most this many singular values, the largest ones. The cut-off still applies.
+            It may be traced, and may hold one number for each matrix.
 
     Returns:
         A⁺, of shape (..., n, m) and at least 32 bits.
@@ -75,25 +117,30 @@ def pinv(
     Examples:
         >>> sj.pinv([[1.0, 1.0], [1.0, 1.0]]).round(6).tolist()
         [[0.25, 0.25], [0.25, 0.25]]
+        >>> sj.pinv(jnp.diag(jnp.array([4.0, 2.0, 1.0])), rank=2).diagonal().tolist()
+        [0.25, 0.5, 0.0]
     """
     if A is not None and a is not None:
         raise TypeError("A and a are the same argument. Pass only one.")
-    A = as_operand(a if A is None else A, batched=True)
-    settings = Settings.of(A, rtol, rcond, atol, damping)
-    options = options_for(A, Form.dense, hermitian, None, is_default_cutoff(rtol, rcond, atol))
+    A, rtol = as_operand(a if A is None else A, batched=True), either_rtol(rtol, rcond)
+    settings = Settings.of(A, rtol, atol, damping, rank)
+    options = options_for(A, Form.dense, settings, hermitian, None)
     if runs_at_once(A, settings, key):
-        return placed(on_host(A, settings.filter(), seed_of(key), None, options).value[0], A)
+        options = options._replace(review=is_default_cutoff(rtol, atol))
+        problem = Problem(A, settings.filter(), seed_of(key))
+        return placed(on_host(_SOLVER, problem, options).value, A)
     return for_each(_pinv, in_jax(A), settings, seed_of(key), None, options)
 
 
-def pinv_report(A: Any, rtol: float | None, hermitian: bool) -> Result:
+def pinv_report(A: AnyMatrix, rtol: float | None, hermitian: bool, rank: int | None) -> Result:
     """What a direct call of `pinv` computes for one matrix, with its rank, status and route."""
     A = as_operand(A)
-    cut, seed = Settings.of(A, rtol, None, 0, 0).filter(), seed_of(None)
-    options = options_for(A, Form.dense, hermitian, None, rtol is None)
+    settings = Settings.of(A, rtol, 0, 0, rank)
+    options = options_for(A, Form.dense, settings, hermitian, None)._replace(review=rtol is None)
+    problem = Problem(A, settings.filter(), seed_of(None))
     if runs_at_once(A):
-        return on_host(A, cut, seed, None, options)
-    return traced_solve(in_jax(A), cut, seed, None, options)
+        return on_host(_SOLVER, problem, options)
+    return traced_solve(_SOLVER, problem._replace(A=in_jax(A)), options)
 
 
 @compiler_placed
@@ -106,6 +153,7 @@ def factor(
     max_rank: int | None = None,
     atol: ArrayLike = 0,
     damping: ArrayLike = 0,
+    rank: ArrayLike | None = None,
 ) -> Factorization:
     """A⁺ as two factors, with the rank and a status.
 
@@ -119,6 +167,7 @@ def factor(
             call on a CPU gives about as many as a low rank needs.
         atol: As in `pinv`.
         damping: As in `pinv`.
+        rank: As in `pinv`. Unless it is traced, the factors have no more columns than that.
 
     Examples:
         >>> F = sj.factor(jnp.ones((3, 2)))
@@ -126,11 +175,14 @@ def factor(
         (1, [1.0, 1.0])
     """
     given, A = A, as_matrix(A, batched=True)
-    settings = Settings.of(A, rtol, None, atol, damping)
-    options = options_for(A, Form.factors, hermitian, max_rank, is_default_cutoff(rtol, None, atol))
+    settings = Settings.of(A, rtol, atol, damping, rank)
+    options = options_for(A, Form.factors, settings, hermitian, max_rank)
     operand = as_operand(given) if isinstance(given, LinearOperator) else A
-    if not runs_at_once(operand, settings, key):
-        return for_each(traced_factor, A, settings, seed_of(key), None, options)
-    options = options._replace(form=Form.compact if A.ndim == 2 else Form.factors)
-    result = on_host(operand, settings.filter(), seed_of(key), None, options)
-    return _factorization(A, placed(result, A), settings, options)
+    if runs_at_once(operand, settings, key):
+        form = Form.compact if A.ndim == 2 else Form.factors
+        options = options._replace(form=form, review=is_default_cutoff(rtol, atol))
+        result = on_host(_SOLVER, Problem(operand, settings.filter(), seed_of(key)), options)
+        F = _factorization(A, placed(result, A), settings, options)
+    else:
+        F = for_each(_factor, A, settings, seed_of(key), None, options)
+    return dataclasses.replace(F, _cuts=True) if _cuts(settings, options) else F

@@ -1,154 +1,220 @@
-"""The derivative of A⁺, or of A⁺B, with a cut-off and damping.
+"""The derivative of A⁺ or A⁺B, from the root W that the solve found.
 
-Where only zeros were dropped and nothing is damped, it is the formula of `_derivative`. Otherwise
-the kept singular vectors also turn towards the dropped ones, and it comes from the kept triplets.
+Let T be the tall one of A and A*, and K = WW* the inverse of T*T + λI on the kept vectors. At full
+rank, differentiating the normal equations gives the whole answer; for a tall A, with r = b − Ax,
+
+    dx = K (dA*·r + A*(db − dA·x) − dλ·x).
+
+Three other cases have branches of their own, which run only for the matrices that need them:
+
+    ridge          only noise was dropped, and λ > 0: K gains the term (I − K(T*T + λI))/λ
+    constant rank  only noise was dropped, with no damping: Golub and Pereyra's term is added
+    truncated      real values were dropped: the kept vectors also turn towards those
+
+W has a derivative too, so higher orders follow. No max(m, n)² array appears.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from sketchjax._derivative import along, as_factors, as_pseudoinverse, frozen, perturbed
-from sketchjax._linalg import adjoint, control, eps, norm, precise, probes, safe_divide
-from sketchjax._operands import Matrix, View, dense, finite_part
+from sketchjax._derivative import along, frozen, perturbed, tall_tangent
+from sketchjax._linalg import adjoint, precise
+from sketchjax._linalg.batches import memberwise
+from sketchjax._operands import Matrix, dense, finite_part, scaled
+from sketchjax._pseudoinverse.problem import Result
+from sketchjax._pseudoinverse.truncation import turn
+from sketchjax._status import Status
+
+_Solve = Callable[[Array], Array]
 
 
 class Known(NamedTuple):
-    """What a solve found: A⁺ = scale·left·right*. Without factors, A⁺ is the value itself."""
+    """The parts of a `Result` that its derivative needs."""
 
-    left: Any
-    right: Any
-    scale: Array
-    rank: Array
-    bounded: bool = False  # by max_rank: the factors have orthogonal columns, and A may be huge
+    root: Inexact[Array, "n k"]
+    scale: Float[Array, ""]
+    rank: Int[Array, ""]
+    solved: Bool[Array, ""]
+    truncated: Bool[Array, ""]
+    dual: bool  # T is A*
+
+    @staticmethod
+    def of(result: Result, A: Matrix) -> "Known":
+        solved, dual = result.status == Status.success, A.shape[0] < A.shape[1]
+        return Known(result.root, result.scale, result.rank, solved, result.truncated, dual)
+
+    def by_case(self, full: Array, deficient: Callable, truncated: Callable, work: int) -> Array:
+        """`full`, or what the function for this matrix's case gives."""
+        short = self.solved & (self.rank < len(self.root))
+        return (
+            jnp.where(short, 0, full)
+            + memberwise(deficient, work, where=short & ~self.truncated)
+            + memberwise(truncated, work, where=short & self.truncated)
+        )
 
 
-class _Spectrum(NamedTuple):
-    U: Array  # zero past the rank
-    sigma: Array  # one past the rank
-    V: Array
-    dropped: tuple[Array, Array] | None  # the other values and their right vectors, if at hand
+class _Normal(NamedTuple):
+    """The normal equations of T, with the tangents of T and λ. None stands for zero."""
+
+    T: Matrix
+    damping: Array | None
+    W: Array
+    dT: PyTree
+    d_damping: Array | None
+
+    @property
+    def work(self) -> int:
+        return self.T.shape[0] * self.W.size
+
+    def times(self, V: Array) -> Array:
+        GV = adjoint(self.T) @ (self.T @ V)
+        return GV if self.damping is None else GV + self.damping * V
+
+    def solve(self, V: Array) -> Array:
+        return self.W @ (adjoint(self.W) @ V)
+
+    def outside(self, V: Array) -> Array:
+        """V's part along the dropped vectors. Each pass multiplies the error by κ·eps."""
+        for _ in range(3):
+            V = V - self.solve(self.times(V))
+        return V
+
+    def ridge_solve(self, V: Array) -> Array:
+        def solve(_: object, V: Array) -> Array:
+            return self.solve(V) + self.outside(V) / self.damping
+
+        return lax.custom_linear_solve(self.times, V, solve, lambda _, V: solve(_, V.conj()).conj())
+
+    def moved(self, V: Array) -> Array | float:
+        """dT·V."""
+        return along(lambda M: M @ V, self.T, self.dT)
+
+    def pulled(self, U: Array) -> Array:
+        """dT*·U."""
+        return along(lambda M: adjoint(M) @ U, self.T, self.dT)
 
 
-def _spectrum(A: Matrix, known: Known) -> _Spectrum:
-    if known.bounded:
-        U, V = (M * safe_divide(1, norm(M, axis=0))[None, :] for M in (known.right, known.left))
-        sigma, whole = jnp.sum(U.conj() * (A @ V), axis=0).real, None
-    else:
-        U, sigma, Vh = jnp.linalg.svd(dense(A), full_matrices=False)
-        V = whole = adjoint(Vh)
-    keep = jnp.arange(len(sigma)) < known.rank
-    dropped = None if whole is None else (jnp.where(keep, 0, sigma), whole)
-    return _Spectrum(U * keep[None, :], jnp.where(keep, sigma, 1), V * keep[None, :], dropped)
+def _kept(known: Known) -> Array:
+    return known.root * (~known.truncated | (jnp.arange(known.root.shape[1]) < known.rank))[None, :]
 
 
 @eqx.filter_custom_jvp
-def _triplets(A: Matrix, at: _Spectrum) -> tuple[Array, Array, Array]:
-    """(U, S, V) with AV = US. S is diagonal here, but its derivative is not: no two kept values
-    are ever subtracted, so repeated ones do no harm."""
-    return at.U, jnp.diag(at.sigma).astype(A.dtype), at.V
+def _as_root(T: Matrix, damping: Array | None, known: Known) -> Array:
+    return _kept(known)
 
 
-@_triplets.def_jvp
+@_as_root.def_jvp
 @precise
-def _triplets_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    (A, at), dA = primals, tangents[0]
-    U, S, V = _triplets(A, at)
-    if not perturbed(dA):
-        return (U, S, V), jax.tree.map(jnp.zeros_like, (U, S, V))
-    sigma = at.sigma[None, :]
+def _as_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (T, damping, known), (dT, d_damping, _), W = primals, tangents, _as_root(*primals)
+    normal, S = _Normal(T, damping, W, dT, d_damping), adjoint(W) @ W
+    dW = jnp.zeros_like(W) if d_damping is None else -W @ S * (d_damping / 2)
+    if not perturbed(dT):
+        return W, dW
+    overlap = adjoint(T @ W) @ normal.moved(W)
 
-    def outside(Q: Array, Y: Array) -> Array:
-        return Y - Q @ (adjoint(Q) @ Y)
+    def turned() -> Array:
+        V, dV = turn(T, dT, known.root, known.rank)
+        return dV @ (adjoint(V) @ W)
 
-    def tail(Y: Array) -> Array:
-        return outside(U, A @ outside(V, Y))
+    def at_constant_rank() -> Array:
+        return normal.outside(normal.pulled(T @ (W @ S)))
 
-    def tail_adjoint(Y: Array) -> Array:
-        return outside(V, adjoint(A) @ outside(U, Y))
-
-    def equations(turns: tuple[Array, Array]) -> tuple[Array, Array]:
-        dU, dV = turns
-        return dU @ S - tail(dV), dV @ adjoint(S) - tail_adjoint(dU)
-
-    def solve(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Eliminating dU leaves (σ² − T*T)·dV, for each kept σ and the dropped part T of A.
-        dV = (sides[1] + tail_adjoint(sides[0]) / sigma) / sigma
-        if at.dropped is None:
-            dV = jax.scipy.sparse.linalg.cg(
-                lambda Y: Y - tail_adjoint(tail(Y)) / sigma**2, dV, tol=10 * eps(A), maxiter=500
-            )[0]
-        else:
-            values, W = at.dropped[0][:, None], at.dropped[1]
-            dV += W @ (
-                adjoint(W) @ dV * safe_divide(values**2, (sigma - values) * (sigma + values))
-            )
-        return (sides[0] + tail(dV)) / sigma, dV
-
-    def transposed(_: Any, sides: tuple[Array, Array]) -> Any:
-        return jax.tree.map(jnp.conj, solve(None, jax.tree.map(jnp.conj, sides)))
-
-    moved, pulled = along(lambda M: M @ V, A, dA), along(lambda M: adjoint(M) @ U, A, dA)
-    sides = outside(U, moved), outside(V, pulled)
-    dU, dV = lax.custom_linear_solve(equations, sides, solve, transposed)
-    return (U, S, V), (dU, adjoint(U) @ moved, dV)
+    dW += known.by_case(jnp.zeros_like(W), at_constant_rank, turned, normal.work)
+    return W, dW - W @ (overlap + adjoint(overlap)) / 2
 
 
-def _from_triplets(A: Matrix, damping: Array | None, B: Array | None, known: Known) -> Array:
-    scale, unit = known.scale, View(finite_part(A), known.scale)
-    U, S, V = _triplets(unit, _spectrum(*frozen((unit, known))))
-    identity = jnp.eye(len(S), dtype=S.dtype)
-    if damping is None:
-        core = jnp.linalg.solve(S, identity)
-    else:
-        core = jnp.linalg.solve(adjoint(S) @ S + damping * scale * scale * identity, adjoint(S))
-    return (V @ core @ adjoint(U) if B is None else V @ (core @ (adjoint(U) @ B))) * scale
+def _turn_of_inverse(normal: _Normal, known: Known) -> list[tuple[Array, Array]]:
+    """Two pairs (L, R). The turn of the kept vectors adds each LR* to the tangent of T⁺."""
+    V, dV = turn(normal.T, normal.dT, known.root, known.rank)
+    KV = normal.solve(V)
+    return [(dV, normal.T @ KV), (KV, normal.T @ dV)]
 
 
-def _solution_tangent(
-    A: Matrix, scale: Array, dA: Any, B: Array, dB: Array | None, L: Array, R: Array
-) -> Array:
-    """That of A⁺B at constant rank, in O(mn) for each column."""
-    unit = View(finite_part(A), scale)
-    L, R = as_factors(View(A, scale), L, R)
-    x = L @ (adjoint(R) @ B)
-    dx = jnp.zeros_like(x) if dB is None else L @ (adjoint(R) @ dB)
-    if perturbed(dA):
-        moved = along(lambda M: View(M, scale) @ x, A, dA)
-        both = jnp.concatenate([B - unit @ x, R @ (adjoint(L) @ x)], axis=1)
-        pulled = along(lambda M: adjoint(View(M, scale)) @ both, A, dA)
-        residual, outside = jnp.split(pulled, 2, axis=1)
-        inner = R @ (adjoint(L) @ residual) - moved - unit @ outside
-        dx += outside + L @ (adjoint(R) @ inner)
-    return dx * scale
+def _inverse_tangent(normal: _Normal, X: Array, known: Known) -> Array:
+    """That of X = T⁺, for arrays."""
+    T, damping, W, dT, d_damping = normal
+    identity = jnp.eye(len(W), dtype=W.dtype)
+
+    def smooth(K: Array) -> Array:
+        dG = 0 * identity if d_damping is None else d_damping * identity
+        if dT is None:
+            return -(K @ dG) @ X
+        overlap = adjoint(T) @ dT
+        return K @ (adjoint(dT) - (dG + overlap + adjoint(overlap)) @ X)
+
+    def deficient() -> Array:
+        return tall_tangent(T, dT, X) if damping is None else smooth(normal.ridge_solve(identity))
+
+    def truncated() -> Array:
+        pairs = [] if dT is None else _turn_of_inverse(normal, known)
+        return sum((L @ adjoint(R) for L, R in pairs), smooth(W @ adjoint(W)))
+
+    invertible = T.shape[0] == T.shape[1] and damping is None
+    full = -X @ dT @ X if invertible else smooth(W @ adjoint(W))
+    return known.by_case(full, deficient, truncated, normal.work)
 
 
-@jax.custom_batching.custom_vmap
-def _in_any_member(condition: Array) -> Array:
-    """The condition, shared by a whole batch so that a `cond` on it does not run both branches."""
-    return condition
+def _solution_tangent(normal: _Normal, x: Array, B: Array, dB: Array | None, known: Known) -> Array:
+    """That of T⁺B, or of (T*)⁺B in the dual case. Without truncation it costs O(mn) a column."""
+    T, damping, _, dT, d_damping = normal
+    moving, change = perturbed(dT), jnp.zeros_like(B) if dB is None else dB
+
+    def primal(solve: _Solve) -> Array:
+        side = adjoint(T) @ (change - normal.moved(x) if moving else change)
+        side += normal.pulled(B - T @ x) if moving else 0
+        return solve(side if d_damping is None else side - d_damping * x)
+
+    def dual(solve: _Solve) -> Array:
+        y = solve(B)  # x = Ty
+        side = change if d_damping is None else change - d_damping * y
+        if not moving:
+            return T @ solve(side)
+        moved = normal.moved(y)
+        return moved + T @ solve(side - normal.pulled(x) - adjoint(T) @ moved)
+
+    smooth, K = dual if known.dual else primal, normal.solve
+
+    def deficient() -> Array:
+        if damping is not None:
+            return smooth(normal.ridge_solve)
+        if known.dual:
+            return smooth(K) + T @ K(K(adjoint(T) @ normal.moved(B - adjoint(T) @ x)))
+        return smooth(K) + normal.outside(normal.pulled(T @ K(x)))
+
+    def truncated() -> Array:
+        pairs = _turn_of_inverse(normal, known) if moving else []
+        pairs = [pair[::-1] for pair in pairs] if known.dual else pairs
+        return sum((L @ (adjoint(R) @ B) for L, R in pairs), smooth(K))
+
+    if not moving and damping is None:
+        return smooth(K)
+    return known.by_case(smooth(K), deficient, truncated, normal.work)
 
 
-@_in_any_member.def_vmap
-def _in_any_member_vmap(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _in_any_member(condition.any()), False
+@eqx.filter_jit
+@precise
+def _tangent(value: Array, inputs: tuple, changes: tuple, known: Known) -> Array:
+    scale, vectors = known.scale, inputs[2] is not None
 
+    def at_safe_scale(A: Matrix, damping: Array | None, B: Array | None) -> tuple:
+        # Zeros for NaN, so that a failed solve spreads none to gradients that it shares.
+        A = scaled(finite_part(A if vectors else dense(A)), scale)
+        damping = None if damping is None else damping * scale * scale
+        return adjoint(A) if known.dual else A, damping, finite_part(B) if vectors else None
 
-def _drops_values(A: Matrix, invert: Callable[[Array], Array], rank: Array) -> Array:
-    """Whether the cut-off dropped more than rounding errors."""
-
-    def measure() -> Array:
-        V = probes(0, (A.shape[1], 2), A.dtype)
-        dropped = control.fori_loop(0, 3, lambda _, V: V - invert(A @ V), V)
-        return norm(A @ dropped) > 8 * eps(A) * norm(A @ V)
-
-    return _in_any_member(control.cond((rank > 0) & (rank < min(A.shape)), measure, lambda: False))
+    (T, damping, B), (dT, d_damping, dB) = eqx.filter_jvp(at_safe_scale, inputs, changes)
+    normal = _Normal(T, damping, _as_root(T, damping, known), dT, d_damping)
+    x = finite_part(value) / scale
+    if vectors:
+        return _solution_tangent(normal, x, B, dB, known).astype(value.dtype) * scale
+    dX = _inverse_tangent(normal, adjoint(x) if known.dual else x, known)
+    return (adjoint(dX) if known.dual else dX) * scale
 
 
 @eqx.filter_custom_jvp
@@ -160,28 +226,13 @@ def differentiable(
 
 
 @differentiable.def_jvp
-@precise
-def _differentiable_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    value, inputs, changes = differentiable(*primals), primals[1:4], tangents[1:4]
-    if not perturbed(changes) or 0 in primals[1].shape:
-        return value, jnp.zeros_like(value)
-    (A, damping, B), (dA, _, dB), (X, known) = inputs, changes, frozen((primals[0], primals[4]))
-    L, R, scale, rank, _ = known
+def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value = differentiable(*primals)
+    return value, tangent_of(value, primals[1:4], tangents[1:4], primals[4])
 
-    def simple() -> Array:
-        if B is None:
-            return eqx.filter_jvp(lambda M: as_pseudoinverse(M, X), (A,), (dA,))[1]
-        return _solution_tangent(A, scale, dA, B, dB, L, R).astype(value.dtype)
 
-    def general() -> Array:
-        tangent = eqx.filter_jvp(functools.partial(_from_triplets, known=known), inputs, changes)[1]
-        return tangent.astype(value.dtype)
-
-    def invert(Y: Array) -> Array:
-        return finite_part(X) @ Y / scale if L is None else L @ (adjoint(R) @ Y)
-
-    if damping is not None:
-        return value, general()
-    unit = View(finite_part(frozen(A)), scale)
-    # Without the checkpoint, the reverse pass would store zeros for an SVD that never ran.
-    return value, control.cond(_drops_values(unit, invert, rank), jax.checkpoint(general), simple)
+def tangent_of(value: Array, inputs: tuple, changes: tuple, known: Known) -> Array:
+    """The change of a `differentiable` value, for changes of its inputs (A, λ, B)."""
+    if not perturbed(changes) or 0 in inputs[0].shape:
+        return jnp.zeros_like(value)
+    return _tangent(value, inputs, changes, frozen(known))

@@ -1,5 +1,6 @@
 """A⁺ held as two factors."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -10,8 +11,18 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from sketchjax._arguments import is_symbolic
-from sketchjax._derivative import frozen
-from sketchjax._linalg import adjoint, control, precise
+from sketchjax._derivative import frozen, perturbed
+from sketchjax._linalg import (
+    adjoint,
+    control,
+    default_rtol,
+    eps,
+    norm,
+    precise,
+    probes,
+    safe_divide,
+)
+from sketchjax._linalg.batches import memberwise
 from sketchjax._operands import (
     Matrix,
     Operator,
@@ -20,12 +31,17 @@ from sketchjax._operands import (
     as_array,
     as_operand,
     compiler_placed,
+    dense,
+    finite_part,
     require_memory,
+    scaled,
 )
-from sketchjax._pseudoinverse.derivative import Known, differentiable
+from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_of
 from sketchjax._pseudoinverse.factors import Factors
-from sketchjax._pseudoinverse.inverse import Route
-from sketchjax._pseudoinverse.solve import hermitian_part
+from sketchjax._pseudoinverse.problem import Filter, Route
+from sketchjax._pseudoinverse.staged.inverse import dropped_part
+from sketchjax._pseudoinverse.staged.solve import svd_work
+from sketchjax._pseudoinverse.staged.svd import by_svd
 from sketchjax._status import Status
 
 
@@ -47,9 +63,8 @@ def as_columns(b: Any, shape: tuple[int, ...], name: str) -> tuple[Any, bool]:
     return b, False
 
 
-def unless_failed(value: Array, status: Array) -> Array:
-    """A matrix, or NaN in its place if the status is a failure."""
-    return jnp.where(status == Status.success, value, jnp.nan)
+def hermitian_part(A: Matrix) -> Matrix:
+    return A if isinstance(A, Operator) else A / 2 + adjoint(A) / 2
 
 
 def _transposed(M: Any) -> Any:
@@ -76,7 +91,8 @@ class Factorization(eqx.Module):
     _scale: Float[Array, "..."]
     _damping: Float[Array, "..."] | None = None
     _hermitian: bool = eqx.field(static=True, default=False)
-    _bounded: bool = eqx.field(static=True, default=False)
+    _dual: bool = eqx.field(static=True, default=False)  # the right factor is `Result`'s root
+    _cuts: bool = eqx.field(static=True, default=False)  # a damped A has a cut-off of the user's
     __array_ufunc__: ClassVar[None] = None  # makes NumPy defer to __rmatmul__
 
     def _apply(self, b: Any, name: str, project: bool = False) -> Array:
@@ -111,43 +127,90 @@ class Factorization(eqx.Module):
         require_memory((*batch, n, m), self._A.dtype, "The pseudoinverse")
         return _for_each(self, None, False)
 
-    def _with(self, A: Matrix, left: Array, right: Array) -> "Factorization":
-        return eqx.tree_at(lambda F: (F._A, F._factors), self, (A, Factors(left, right)))
+    def _turned(self, A: Matrix, left: Array, right: Array) -> "Factorization":
+        return dataclasses.replace(self, _A=A, _factors=Factors(left, right), _dual=not self._dual)
 
     @property
     def T(self) -> "Factorization":
         """The factorisation of Aᵀ, which stands for the transpose of A⁺."""
         factors = self._factors
-        return self._with(_transposed(self._A), factors.right.conj(), factors.left.conj())
+        return self._turned(_transposed(self._A), factors.right.conj(), factors.left.conj())
 
     @property
     def H(self) -> "Factorization":
         """The factorisation of A*, which stands for the adjoint of A⁺."""
-        return self._with(_transposed(self._A).conj(), self._factors.right, self._factors.left)
+        return self._turned(_transposed(self._A).conj(), self._factors.right, self._factors.left)
 
 
-def applied(F: Factorization, B: Array | None, refine: Any = False) -> Array:
-    """A⁺B for one matrix, or A⁺ itself if B is None."""
-    A = hermitian_part(F._A) if F._hermitian else F._A
-    known = frozen(Known(F._factors.left, F._factors.right, F._scale, F.rank, F._bounded))
-    L, R, scale = known[:3]
+def _known(F: Factorization, A: Matrix) -> Known:
+    """The root for a derivative, which is one of the factors.
+
+    Only where real values were dropped does it take an SVD, since the factors have no room for
+    their vectors. So it does for factors that an earlier release saved in another form.
+    """
+    W, R = (F._factors.right, F._factors.left) if F._dual else (F._factors.left, F._factors.right)
+    A, (n, width) = scaled(finite_part(A), F._scale), W.shape
+    T, rounding, solved = adjoint(A) if F._dual else A, default_rtol(A), F.status == Status.success
+    root = None if F._damping is None else jnp.sqrt(F._damping) * F._scale
+    largest, dropped = dropped_part(T, W, R, root)
+    cuts = F._cuts | (dropped > rounding * largest * (n - F.rank) ** 0.5)
+    truncated = (F.rank < n) & Filter(cuts * 1.0, 0, root).truncates(F.rank, largest, dropped, 0)
+    z = adjoint(W) @ probes(1, (n, 2), W.dtype)
+    is_root = norm(T @ (W @ z) - R @ z) <= 1000 * eps(A) * largest * norm(W @ z)
+
+    def by_singular_vectors() -> Array:
+        if width < n:  # the columns of such factors are singular vectors already
+            V = W * safe_divide(1, norm(W, axis=0))[None, :]
+            sigma = norm(T @ V, axis=0)
+            return V * safe_divide(1, sigma if root is None else jnp.hypot(sigma, root))[None, :]
+        X = by_svd(dense(T), Filter(0, 0, root, F.rank), False, rounding)
+        return X.root + truncated * X.dropped
+
+    again = solved & (truncated | ~is_root)
+    W = jnp.where(again, memberwise(by_singular_vectors, svd_work(*T.shape), where=again), W)
+    return Known(jnp.where(solved, W, 0), F._scale, F.rank, solved, truncated, F._dual)
+
+
+def _matrix(F: Factorization) -> Matrix:
+    return hermitian_part(F._A) if F._hermitian else F._A
+
+
+def _product(F: Factorization, B: Array | None) -> Array:
+    A, L, R, scale = _matrix(F), F._factors.left, F._factors.right, F._scale
     if B is None:
         value = (L * scale) @ adjoint(R)
+        value = hermitian_part(value) if F._hermitian else value
     else:
         precise_B = jnp.finfo(B.dtype).bits > jnp.finfo(A.dtype).bits
-        M, sides = frozen((A, B))
-        M = as_operand(M, B.dtype) if isinstance(M, jax.Array | Sparse) else M
+        A = as_operand(A, B.dtype) if isinstance(A, jax.Array | Sparse) else A
 
         def refined(_: Array, x: Array) -> Array:
-            return x + L @ (adjoint(R) @ (sides - View(M, scale) @ x))
+            return x + L @ (adjoint(R) @ (B - View(A, scale) @ x))
 
         # The Gram route can leave κ²·eps in a solution, and a more precise b deserves its digits.
-        steps = 3 if precise_B else jnp.where(refine | (F.route == Route.gram), 2, 0)
-        value = L @ (adjoint(R) @ sides)
-        value = (
-            value if F._damping is not None else control.fori_loop(0, steps, refined, value)
-        ) * scale
-    return unless_failed(differentiable(value, A, F._damping, B, known), F.status)
+        steps = 3 if precise_B else jnp.where(F.route == Route.gram, 2, 0)
+        value = L @ (adjoint(R) @ B)
+        value = control.fori_loop(0, steps, refined, value) if F._damping is None else value
+        value = value * scale
+    return jnp.where(F.status == Status.success, value, jnp.nan)
+
+
+@eqx.filter_custom_jvp
+def _applied(F: Factorization, B: Array | None) -> Array:
+    """A⁺B for one matrix, or A⁺ itself if B is None."""
+    return _product(F, B)
+
+
+@_applied.def_jvp
+@precise
+def _applied_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (F, B), (dF, dB), fixed = primals, tangents, frozen(primals[0])
+    A, dA = eqx.filter_jvp(_matrix, (F,), (dF,)) if perturbed(dF._A) else (_matrix(F), None)
+    if not F._factors.left.size:
+        return _applied(F, B), jnp.zeros_like(_applied(F, B))
+    known = _known(fixed, _matrix(fixed))
+    value = differentiable(_product(fixed, frozen(B)), A, F._damping, B, known)
+    return value, tangent_of(value, (A, F._damping, B), (dA, dF._damping, dB), known)
 
 
 @eqx.filter_jit
@@ -156,7 +219,7 @@ def _for_each(F: Factorization, B: Array | None, project: bool) -> Array:
     def one(F: Factorization, B: Array | None) -> Array:
         if F.rank.ndim:
             return eqx.filter_vmap(one)(F, B)
-        return F._A @ applied(F, B) if project else applied(F, B)
+        return F._A @ _applied(F, B) if project else _applied(F, B)
 
     if B is None:
         return one(F, None)

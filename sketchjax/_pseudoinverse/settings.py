@@ -1,57 +1,105 @@
 """The arguments that pinv, factor and lstsq share, checked."""
 
-from typing import Any, NamedTuple
+import functools
+import numbers
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
-import jax.numpy as jnp
+import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from sketchjax._arguments import flag, positive_integer, setting
 from sketchjax._derivative import frozen
-from sketchjax._linalg import default_rtol, is_traced
-from sketchjax._operands import require_memory, require_square
-from sketchjax._pseudoinverse.inverse import Filter
-from sketchjax._pseudoinverse.solve import Form, Options
+from sketchjax._linalg import AnyArray, default_rtol, is_traced, namespace
+from sketchjax._operands import Matrix, require_memory, require_square
+from sketchjax._pseudoinverse.problem import AnyMatrix, Filter, Form, Options
+
+_T = TypeVar("_T")
 
 
 class Settings(NamedTuple):
     """One value of each for each matrix of the batch."""
 
-    rtol: Any
-    atol: Any
-    damping: Any  # None if it is known to be zero
+    rtol: AnyArray
+    atol: AnyArray
+    damping: AnyArray | None  # None if it is known to be zero
+    rank: AnyArray | None
 
     @staticmethod
     def of(
-        A: Any, rtol: Any, rcond: Any, atol: Any, damping: Any, default: Any = None
+        A: AnyMatrix,
+        rtol: ArrayLike | None,
+        atol: ArrayLike | None,
+        damping: ArrayLike,
+        rank: ArrayLike | None,
     ) -> "Settings":
-        if rtol is not None and rcond is not None:
-            raise ValueError("rtol and rcond are the same setting. Pass only rtol.")
-        rtol = rcond if rtol is None else rtol
-        if rtol is None:
-            rtol = default_rtol(A) if default is None else default
-        given = {"rtol": rtol, "atol": 0 if atol is None else atol, "damping": damping}
-        rtol, atol, each = (setting(v, name, A.shape[:-2], A.dtype) for name, v in given.items())
-        return Settings(rtol, atol, each if is_traced(each) or each.any() else None)
+        batch, real = A.shape[:-2], np.finfo(A.dtype).dtype
+        given = {
+            "rtol": default_rtol(A) if rtol is None else rtol,
+            "atol": 0 if atol is None else atol,
+            "damping": damping,
+        }
+        rtol, atol, each = (setting(value, name, batch, real) for name, value in given.items())
+        if isinstance(rank, numbers.Integral) and not isinstance(rank, bool):
+            rank = min(int(rank), *A.shape[-2:])
+        rank = None if rank is None else setting(rank, "rank", batch, np.dtype(np.int32))
+        return Settings(rtol, atol, each if is_traced(each) or each.any() else None, rank)
 
     def filter(self) -> Filter:
         if self.damping is None:
-            return Filter(self.rtol, self.atol)
-        xp: Any = jnp if is_traced(self.damping) else np
-        damping = frozen(self.damping) if xp is jnp else np.asarray(self.damping)
-        return Filter(self.rtol, self.atol, xp.sign(damping) * xp.sqrt(abs(damping)))
+            return Filter(self.rtol, self.atol, None, self.rank)
+        damping = frozen(self.damping) if is_traced(self.damping) else self.damping
+        xp = namespace(damping)
+        return Filter(self.rtol, self.atol, xp.sign(damping) * xp.sqrt(abs(damping)), self.rank)
 
 
-def is_default_cutoff(rtol: Any, rcond: Any, atol: Any) -> bool:
-    return rtol is None and rcond is None and isinstance(atol, int | float) and not atol
+def either_rtol(rtol: ArrayLike | None, rcond: ArrayLike | None) -> ArrayLike | None:
+    if rtol is not None and rcond is not None:
+        raise ValueError("rtol and rcond are the same setting. Pass only rtol.")
+    return rcond if rtol is None else rtol
 
 
-def options_for(A: Any, form: Form, hermitian: Any, max_rank: Any, review: bool) -> Options:
+def is_default_cutoff(rtol: ArrayLike | None, atol: ArrayLike) -> bool:
+    return rtol is None and isinstance(atol, int | float) and not atol
+
+
+def options_for(
+    A: AnyMatrix, form: Form, settings: Settings, hermitian: bool, max_rank: int | None
+) -> Options:
     if flag(hermitian, "hermitian"):
         require_square(A, "hermitian=True")
     *batch, m, n = A.shape
+    width = min(m, n)
+    if settings.rank is not None and not is_traced(settings.rank):
+        width = min(width, int(settings.rank.max(initial=1)))
     if max_rank is None:
         require_memory((*batch, n, m), A.dtype, "The pseudoinverse")
     else:
-        max_rank = positive_integer(max_rank, "max_rank")
-        require_memory((*batch, m + n, min(m, n, max_rank)), A.dtype, "A factorisation")
-    return Options(form, bool(hermitian), max_rank, review)
+        width = min(width, positive_integer(max_rank, "max_rank"))
+        require_memory((*batch, m + n, width), A.dtype, "A factorisation")
+    return Options(form, default_rtol(A), width, max_rank is not None, bool(hermitian))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))  # a tenth of filter_jit's cost for each call
+def _batched(function: Callable[..., _T], arrays: tuple, seed: Array, options: Options) -> _T:
+    def one(A: Array, settings: Settings, B: Array | None) -> _T:
+        return function(A, settings, seed, B, options)
+
+    for _ in arrays[0].shape[:-2]:
+        one = jax.vmap(one)
+    return one(*arrays)
+
+
+def for_each(
+    function: Callable[..., _T],
+    A: Matrix,
+    settings: Settings,
+    seed: Array,
+    B: Array | None,
+    options: Options,
+) -> _T:
+    """function(A, settings, seed, B, options), for each matrix of a batch."""
+    if A.ndim == 2:
+        return function(A, settings, seed, B, options)
+    return _batched(function, (A, settings, B), seed, options)

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lowerings import staged
 from reference import (
     H,
     assert_accurate,
@@ -91,7 +92,7 @@ def test_matches_the_svd_eagerly_and_under_jit(dtype, layout, name):
         assert_accurate(X, A)
 
 
-jitted_pinv = jax.jit(sj.pinv)
+jitted_pinv, staged_pinv = jax.jit(sj.pinv), staged(sj.pinv)
 
 
 @pytest.mark.parametrize(
@@ -243,7 +244,7 @@ def test_the_promise_on_spectra_at_the_edges_of_the_routes(dtype, shape, data):
     A = with_spectrum(*shape, values, dtype, seed=data.draw(st.integers(0, 99)))
     expected, rank, condition = svd_pinv(A)
     assert sj.factor(A).rank == rank
-    for X in sj.pinv(A), jitted_pinv(A):
+    for X in sj.pinv(A), jitted_pinv(A), staged_pinv(A):
         assert distance(X, expected) <= 100 * max(condition, 10) * np.finfo(dtype).eps
 
 
@@ -280,28 +281,13 @@ def test_a_direct_call_compiles_nothing():
     assert not [event for event in events if "compile" in event]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("shape", [(M, N), (N, N)])
-def test_only_a_cpu_program_uses_float64_and_none_calls_back(shape):
-    with jax.enable_x64(False):
-        traced = jitted_pinv.trace(jax.ShapeDtypeStruct(shape, np.float32))
-        programs = {p: traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda")}
-    assert "f64" in programs["cpu"] and "f64" not in programs["cuda"]
-    assert not any("callback" in text for text in programs.values())
-
-
+@pytest.mark.slow_after(22)
 @pytest.mark.parametrize("name", [*SPECTRA, *STRUCTURES])
-@pytest.mark.parametrize("rows", [M, N])
-def test_the_routes_without_float64_as_on_an_accelerator(name, rows):
-    from sketchjax._kernels import host
-    from sketchjax._pseudoinverse.inverse import Filter
-    from sketchjax._pseudoinverse.solve import Form, Options, solve
-
-    A = build(name, np.float32)[:rows]
-    cut = Filter(np.float32(4 * np.sqrt(rows + N) * 2.0**-23), np.float32(0))
-    with np.errstate(all="ignore"):
-        result = solve(host, A, cut, np.uint32(0), None, Options(Form.dense), widen=False)
-    assert_accurate(result.value[0], A)
+@pytest.mark.parametrize(("dtype", "layout"), LAYOUTS[1::-1] + LAYOUTS[2:])
+@pytest.mark.parametrize("short", [False, True])
+def test_the_staged_routes_keep_the_promise(short, dtype, layout, name):
+    A = build(name, dtype, layout)[: N if short else None, : N if short else None]
+    assert_accurate(staged_pinv(A), A)
 
 
 @pytest.mark.slow

@@ -1,0 +1,79 @@
+"""A⁺B on the host: the iteration, or one of pinv's routes with iterative refinement."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchjax._least_squares.iteration import by_iteration, step_limit
+from sketchjax._least_squares.preconditioned import by_preconditioning, pays
+from sketchjax._least_squares.scaling import unit_columns
+from sketchjax._linalg import eps
+from sketchjax._linalg.lsqr import Map, lengths
+from sketchjax._pseudoinverse.host.blas import adjoint_dot, dot
+from sketchjax._pseudoinverse.host.inverse import Inverse
+from sketchjax._pseudoinverse.host.solve import Solve
+from sketchjax._pseudoinverse.problem import Options, Problem, Result, Route
+from sketchjax._status import Status
+
+_MAX_REFINEMENTS = 12
+
+
+def _refined(solve: Solve, X: Inverse, B: NDArray) -> NDArray:
+    """An explicit inverse leaves a residual of κ·eps or more, and a Gram matrix κ²·eps.
+
+    For a wide A this solves the conjugate problem T*x = B, as x = Ty with (T*T + λI)y = B.
+    """
+    T, W, damping = solve.tall, X.root, float(solve.cut.root or 0) ** 2
+    B = B.conj() if solve.turned else B
+    x, y, r, last = 0, 0, B, np.inf
+    steps = {Route.sketch: 0, Route.subspace: 0, Route.svd: 1}.get(X.route, _MAX_REFINEMENTS)
+    for number in range(steps + 1):
+        if solve.turned:
+            z = adjoint_dot(W, r - damping * y)
+            x, y = x + X.right_times(z).astype(B.dtype), y + dot(W, z) if damping else 0
+        else:
+            z = X.right_adjoint_times(r) - (
+                damping * adjoint_dot(W, y) if damping and number else 0
+            )
+            y = y + dot(W, z)
+            x = y.astype(B.dtype)
+        if number == steps:
+            break
+        earlier, r = r, B - (adjoint_dot(T, x) if solve.turned else dot(T, x))
+        change = lengths(r - earlier)
+        if number and not ((change > eps(B) * lengths(B)) & (2 * change < last)).any():
+            break
+        last = change if number else np.inf
+    return x.conj() if solve.turned else x
+
+
+def solution(problem: Problem, options: Options, _: NDArray | None) -> Result:
+    solve, (B, sizes) = Solve(problem, options), unit_columns(problem.B)
+    if not solve.solvable:
+        return solve.unsolved(B.shape[1])
+    A, cut = solve.A, solve.cut
+
+    def finished(x: NDArray, result: Result) -> Result:
+        factor = solve.scale * solve.share if result.status == Status.success else np.nan
+        return result._replace(value=x * factor * sizes)
+
+    def report(rank: int, route: Route, status: Status = Status.success) -> Result:
+        return Result(None, None, None, solve.scale, rank, status, route, False)
+
+    if options.iterate:
+        sides = B if cut.root is None else np.pad(B, ((0, A.shape[1]), (0, 0)))
+        x, holds = by_iteration(Map.of(A, cut.root, dot), sides, cut, eps(A), step_limit(options))
+        if holds or not options.direct:
+            status = Status.success if holds else Status.max_steps
+            return finished(x, report(-1, Route.iteration, status))
+
+    # A derivative needs the root itself to be accurate, and the preconditioned route has none.
+    X = solve.predicted(refined=not options.differentiated)
+    plain = not options.differentiated and cut.limit is None
+    if X is None and plain and isinstance(solve.A, np.ndarray) and pays(A.shape, B.shape[1]):
+        sides = B.conj() if solve.turned else B
+        x = by_preconditioning(solve.tall, sides, solve.turned, cut, solve.seed)
+        if x is not None:
+            x = x.conj() if solve.turned else x
+            return finished(x, report(options.width, Route.preconditioned))
+    X, result = solve.reviewed(X or solve.fallback())
+    return finished(_refined(solve, X, B), result)

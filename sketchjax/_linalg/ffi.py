@@ -1,0 +1,165 @@
+"""NumPy functions that compiled CPU programs call by name, through XLA's foreign interface.
+
+A Python callback would do the same, but a program that holds one can be neither serialised nor
+cached. The structures below are the leading fields of those in jaxlib's `xla/ffi/api/c_api.h`.
+"""
+
+import atexit
+import contextlib
+import ctypes
+import functools
+import json
+import math
+import operator
+import pathlib
+import re
+import threading
+import traceback
+from collections.abc import Callable, Generator, Sequence
+from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_void_p
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+# function(inputs, outputs, **options) fills its outputs. It must not use JAX, which is waiting
+# for it, nor keep any of the arrays.
+HostFunction = Callable[..., None]
+
+_TARGET = "sketchjax_host_v1"  # serialised programs hold this name and the functions' conventions
+_KNOWN_VERSIONS = [(0, 3), (0, 4), (0, 5)]  # of the header
+_DTYPES = {1: "?", 4: "i4", 5: "i8", 6: "u1", 8: "u4", 11: "f4", 12: "f8", 15: "c8", 18: "c16"}
+_METADATA, _UNKNOWN_ERROR = 1, 2
+
+
+def _structure(**fields: type) -> type[ctypes.Structure]:
+    members = [("struct_size", c_size_t), *fields.items()]
+    return type("Structure", (ctypes.Structure,), {"_fields_": members})
+
+
+_Version = _structure(extension=c_void_p, major=c_int, minor=c_int)
+_Metadata = _structure(version=_Version, traits=ctypes.c_uint32)
+_Extension = _structure(kind=c_int, next=c_void_p, metadata=POINTER(_Metadata))
+_Error = _structure(extension=c_void_p, message=c_char_p, code=c_int)
+_CreateError = ctypes.CFUNCTYPE(c_void_p, POINTER(_Error))
+_Api = _structure(extension=c_void_p, version=_Version, internal=c_void_p, create_error=c_void_p)
+_Buffer = _structure(
+    extension=c_void_p, dtype=c_int, data=c_void_p, ndim=c_int64, shape=POINTER(c_int64)
+)
+_Buffers = _structure(
+    extension=c_void_p, size=c_int64, kinds=c_void_p, items=POINTER(POINTER(_Buffer))
+)
+_Frame = _structure(
+    extension=POINTER(_Extension),
+    api=POINTER(_Api),
+    context=c_void_p,
+    stage=c_int,
+    inputs=_Buffers,
+    outputs=_Buffers,
+)
+
+
+def _arrays(buffers: ctypes.Structure) -> list[NDArray]:
+    arrays = []
+    for pointer in buffers.items[: buffers.size]:
+        buffer = pointer.contents
+        shape, dtype = buffer.shape[: buffer.ndim], np.dtype(_DTYPES[buffer.dtype])
+        size = math.prod(shape) * dtype.itemsize
+        memory = (ctypes.c_char * size).from_address(buffer.data) if size else None
+        arrays.append(np.ndarray(shape, dtype, memory))
+    return arrays
+
+
+class _Target:
+    """The one target. Its first input is a message that names a function and its options."""
+
+    def __init__(self) -> None:
+        self.functions: dict[str, HostFunction] = {}
+        self.used = self.exiting = False
+
+    def execute(self, frame: ctypes.Structure) -> None:
+        if frame.extension and frame.extension.contents.kind == _METADATA:  # at registration
+            api, metadata = frame.api.contents, frame.extension.contents.metadata.contents
+            metadata.version, metadata.traits = api.version, 0
+            self.create_error = _CreateError(api.create_error)
+            return
+        self.used = True
+        if self.exiting:
+            raise SystemExit
+        message, *inputs = _arrays(frame.inputs)
+        name, options = json.loads(message.tobytes())
+        self.functions[name](inputs, _arrays(frame.outputs), **options)
+
+    def serve(self) -> Generator[int | None, int, None]:
+        """Takes the address of each call's frame, and yields that of an error or None.
+
+        A plain function would not do: a pending Ctrl-C is raised on entry, before any `try`, and
+        ctypes then hands XLA an arbitrary address. A generator resumes inside its `try`.
+        """
+        error = None
+        while True:
+            try:
+                while True:
+                    self.execute(_Frame.from_address((yield error)))
+                    error = None
+            except GeneratorExit:
+                return
+            except BaseException as cause:
+                message = "sketchjax: " + traceback.format_exception_only(cause)[-1]
+                details = _Error(ctypes.sizeof(_Error), None, message.encode(), _UNKNOWN_ERROR)
+                error = self.create_error(details)
+
+    def drain(self) -> None:
+        """End the programs that still run. One that called a dying interpreter would abort it."""
+        if self.used:
+            self.exiting = True
+            for device in jax.local_devices(backend="cpu"):  # each runs its programs in order
+                with contextlib.suppress(jax.errors.JaxRuntimeError):
+                    (jax.device_put(np.ones(2**12, "f4"), device) + 1).block_until_ready()
+            self.exiting = False
+
+
+class _Handler(threading.local):
+    """Calls each thread's own generator, with no Python frame in between."""
+
+    __call__ = property(operator.attrgetter("send"))
+
+    def __init__(self) -> None:
+        server = _target.serve()
+        next(server)
+        self.send = server.send
+
+
+_target = _Target()
+_handler = ctypes.CFUNCTYPE(c_void_p, c_void_p)(_Handler())
+
+
+@functools.cache
+def is_available() -> bool:
+    """Whether this jaxlib's interface is a known one. The first call registers the target."""
+    try:
+        header = pathlib.Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
+    except OSError:
+        return False
+    version = re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)
+    if tuple(map(int, version)) not in _KNOWN_VERSIONS:
+        return False
+    jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(_handler), platform="cpu")
+    atexit.register(_target.drain)
+    return True
+
+
+def register(name: str, function: HostFunction) -> None:
+    """Call it on import, so that a program which another process compiled finds its function."""
+    _target.functions[name] = function
+    is_available()
+
+
+def call(
+    name: str, inputs: Sequence[Array], outputs: Sequence[jax.ShapeDtypeStruct], **options: object
+) -> Sequence[Array]:
+    """Trace a call of a registered function. The options must suit JSON."""
+    _target.used = True
+    message = np.frombuffer(json.dumps([name, options]).encode(), np.uint8)
+    return jax.ffi.ffi_call(_TARGET, outputs)(message, *inputs)

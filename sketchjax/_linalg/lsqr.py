@@ -1,0 +1,104 @@
+"""Paige and Saunders's LSQR, on each column of a right-hand side in NumPy or in JAX."""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchjax._linalg import control
+from sketchjax._linalg.basics import AnyArray, adjoint, namespace
+
+
+class Map(NamedTuple):
+    """A linear map and its adjoint."""
+
+    forward: Callable[[AnyArray], AnyArray]
+    backward: Callable[[AnyArray], AnyArray]
+
+    @property
+    def H(self) -> "Map":
+        return Map(self.backward, self.forward)
+
+    def after(self, first: "Map") -> "Map":
+        return Map(
+            lambda V: self.forward(first.forward(V)), lambda U: first.backward(self.backward(U))
+        )
+
+    @staticmethod
+    def of(A: AnyArray, root: AnyArray | None = None, dot: Callable = operator.matmul) -> "Map":
+        """A, stacked on root·I if that is given."""
+        plain, m = Map(lambda V: dot(A, V), lambda U: adjoint(dot(adjoint(U), A))), A.shape[0]
+        if root is None:
+            return plain
+        return Map(
+            lambda V: namespace(V).concatenate([plain.forward(V), root * V]),
+            lambda U: plain.backward(U[:m]) + root * U[m:],
+        )
+
+
+class Progress(NamedTuple):
+    """Each number is an estimate, with one entry for each column."""
+
+    x: AnyArray
+    residual: AnyArray  # ‖b − Ax‖
+    gradient: AnyArray  # ‖A*(b − Ax)‖
+    largest: AnyArray  # about σ₁
+    inverse: AnyArray  # at most 1/σ, for the least σ met so far
+    steps: AnyArray
+    active: AnyArray
+
+
+class _State(NamedTuple):
+    progress: Progress
+    u: AnyArray  # the last pair of Golub-Kahan vectors
+    v: AnyArray
+    direction: AnyArray
+    alpha: AnyArray
+    pivot: AnyArray
+
+
+def lengths(M: AnyArray) -> AnyArray:
+    """The 2-norm of each column."""
+    xp = namespace(M)
+    return xp.sqrt(xp.einsum("ij,ij->j", M.conj(), M).real)
+
+
+def lsqr(A: Map, b: AnyArray, done: Callable[[Progress], AnyArray], limit: int) -> Progress:
+    """Iterate from zero, and so towards the solution of least norm, until each column is done."""
+    xp = namespace(b)
+
+    def over(sizes: AnyArray) -> AnyArray:
+        return 1 / xp.where(sizes > 0, sizes, 1)
+
+    def unit(M: AnyArray) -> tuple[AnyArray, AnyArray]:
+        sizes = lengths(M)
+        return M * over(sizes)[None, :], sizes
+
+    def step(state: _State) -> _State:
+        last, u, v, w, alpha, pivot = state
+        u, beta = unit(A.forward(v) - u * alpha[None, :])
+        largest = xp.maximum(last.largest, xp.hypot(alpha, beta))
+        v, alpha = unit(A.backward(u) - v * beta[None, :])
+        shrink = over(xp.hypot(pivot, beta))
+        cos, sin = pivot * shrink, beta * shrink
+        w = w * xp.where(last.active, shrink, 0)[None, :]
+        x, residual = last.x + w * (cos * last.residual)[None, :], sin * last.residual
+        inverse = xp.maximum(last.inverse, lengths(w))
+        gradient = residual * alpha * abs(cos)
+        new = Progress(x, residual, gradient, largest, inverse, last.steps + 1, last.active)
+        new = new._replace(active=last.active & (gradient > 0) & ~done(new))
+        return _State(new, u, v, v - w * (sin * alpha)[None, :], alpha, -cos * alpha)
+
+    def unfinished(state: _State) -> AnyArray:
+        return state.progress.active.any() & (state.progress.steps < limit)
+
+    u, beta = unit(b)
+    v, alpha = unit(A.backward(u))
+    first = Progress(xp.zeros_like(v), beta, alpha * beta, alpha, 0 * alpha, xp.int32(0), alpha > 0)
+    state = _State(first, u, v, v, alpha, alpha)
+    if xp is not np:
+        return control.while_loop(unfinished, step, state).progress
+    while unfinished(state):
+        state = step(state)
+    return state.progress

@@ -1,0 +1,24 @@
+"""The safe fallback: the SVD, or the eigendecomposition of a Hermitian matrix."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from sketchjax._linalg import adjoint
+from sketchjax._pseudoinverse.problem import Filter, Route
+from sketchjax._pseudoinverse.staged.inverse import Inverse
+
+
+def by_svd(A: Inexact[Array, "m n"], cut: Filter, hermitian: bool, rounding: float) -> Inverse:
+    if hermitian:
+        V, values = lax.linalg.eigh(A, symmetrize_input=False)
+        order = jnp.argsort(-abs(values))
+        V, values = V[:, order], values[order]
+        U, sigma = V * jnp.sign(values)[None, :], abs(values)
+    else:
+        U, sigma, Vh = lax.linalg.svd(A, full_matrices=False)
+        V = adjoint(Vh)
+    X = Inverse.of_triplets(U, sigma, V, cut, Route.svd)
+    dropped = sigma[jnp.minimum(X.rank, len(sigma) - 1)]
+    truncated = (X.rank < len(sigma)) & cut.truncates(X.rank, sigma[0], dropped, rounding)
+    return X._replace(truncated=truncated)
