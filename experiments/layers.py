@@ -1,11 +1,12 @@
 """pinv and lstsq as layers of a model: whole steps of `jit(value_and_grad(loss))`, in float32.
 
 Each layer is written three times: with sketchjax, with JAX's own SVD at the same cut-off, and with
-the Cholesky or QR solve that suits it and checks nothing.
+the Cholesky, QR or LU solve that suits it and checks nothing.
 """
 
 import functools
 import math
+import multiprocessing
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,6 +20,8 @@ from jaxtyping import Array
 import sketchjax as sj
 from experiments import common, generated
 from experiments.timing import typical
+
+jax.config.update("jax_enable_x64", False)
 
 
 def _rtol(A: Array) -> float:
@@ -72,15 +75,14 @@ def ridge_readout(rows: int, features: int) -> Layer:
 
 
 def few_shot_ridge(tasks: int, shots: int, features: int) -> Layer:
-    def task(solve: Callable, W: Array, X: Array, Y: Array) -> Array:
-        support, query = jnp.split(jax.nn.relu(X @ W), 2)
-        return jnp.mean((query @ solve(support, Y[:shots], damping=1.0) - Y[shots:]) ** 2)
+    def task(solve: Callable, support: Array, labels: Array, query: Array) -> Array:
+        return jnp.mean(jnp.tanh(query @ solve(support, labels, damping=1.0)) ** 2)
 
-    def loss(solve: Callable, W: Array, X: Array, Y: Array) -> Array:
-        return jax.vmap(functools.partial(task, solve, W))(X, Y).mean()
+    def loss(solve: Callable, *arrays: Array) -> Array:
+        return jax.vmap(functools.partial(task, solve))(*arrays).mean()
 
-    data = _normal(tasks, 2 * shots, 32, seed=1), _normal(tasks, 2 * shots, 5, seed=2)
-    return Layer(loss, (_normal(32, features) / 32**0.5, *data))
+    support, query = (jax.nn.relu(_normal(tasks, shots, features, seed=s)) for s in (0, 1))
+    return Layer(loss, (support, _normal(tasks, shots, 5, seed=2), query))
 
 
 def variable_projection(points: int, bumps: int) -> Layer:
@@ -95,17 +97,13 @@ def variable_projection(points: int, bumps: int) -> Layer:
 
 
 def nystrom_attention(heads: int, landmarks: int) -> Layer:
-    def head(invert: Callable, W: Array, X: Array) -> Array:
-        Q, K, V = jnp.split(X @ W, 3, axis=1)
-        q, k = (M.reshape(landmarks, -1, 64).sum(axis=1) / 2 for M in (Q, K))
-        left, core, right = (jax.nn.softmax(a @ b.T / 8) for a, b in ((Q, k), (q, k), (q, K)))
-        return jnp.mean(jnp.tanh(left @ (invert(core) @ (right @ V))) ** 2)
+    """The landmarks' attention to each other is inverted, and applied to their values."""
 
-    def loss(invert: Callable, W: Array, X: Array) -> Array:
-        return jax.vmap(functools.partial(head, invert, W))(X).mean()
+    def loss(invert: Callable, queries: Array, keys: Array, values: Array) -> Array:
+        return jnp.mean(jnp.tanh(invert(jax.nn.softmax(queries @ keys.mT / 8)) @ values) ** 2)
 
-    arguments = _normal(64, 192) / 8, _normal(heads, 4 * landmarks, 64, seed=1)
-    return Layer(loss, arguments, (sj.pinv, _svd_pinv, lambda A: _qr_lstsq(A, jnp.eye(len(A)))))
+    arguments = tuple(_normal(heads, landmarks, 64, seed=seed) for seed in range(3))
+    return Layer(loss, arguments, (sj.pinv, _svd_pinv, jnp.linalg.inv))
 
 
 def koopman_fit(features: int, snapshots: int) -> Layer:
@@ -148,8 +146,9 @@ def _compiled(function: Callable, arguments: tuple[Array, ...]) -> tuple[Callabl
     return functools.partial(program, *arguments), time.perf_counter() - start
 
 
-def layer_row(layer: Layer, seconds: float) -> common.Row:
-    steps, compiling = {}, {}
+def layer_row(title: str, seconds: float) -> common.Row:
+    layer, steps, compiling = LAYERS[title](), {}, {}
+    jax.jit(_svd_pinv)(jnp.eye(2))  # starts the compiler and LAPACK, which no one should pay for
     for name, solver in zip(("ours", "JAX", "by hand"), layer.solvers, strict=True):
         step = jax.value_and_grad(functools.partial(layer.loss, solver))
         steps[name], compiling[name] = _compiled(step, layer.arguments)
@@ -179,6 +178,15 @@ def batch_row(shape: tuple[int, ...], seconds: float) -> common.Row:
     return row
 
 
+def _in_new_process(row: Callable[..., common.Row], *arguments: object) -> common.Row:
+    """The peers' batched LAPACK calls can deadlock on jaxlib 0.10, so a row has a time limit."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(row, arguments).get(timeout=90)
+        except multiprocessing.TimeoutError:
+            return {"note": "did not return"}
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the rows' names")
@@ -189,13 +197,14 @@ def main(arguments: list[str] | None = None) -> None:
         names = [name for name in names if any(part in name for part in options.only)]
         return names[:1] if options.quick else names
 
-    jax.jit(_svd_pinv)(jnp.eye(2))  # starts the compiler and LAPACK, which no row should pay for
-    if rows := [{"layer": n} | layer_row(LAYERS[n](), seconds) for n in chosen(list(LAYERS))]:
+    rows = [{"layer": n} | _in_new_process(layer_row, n, seconds) for n in chosen(list(LAYERS))]
+    if timed := [row for row in rows if "ms" in row]:
         ratios = "over JAX", "over by hand"
-        means = {r: math.exp(np.mean([math.log(row[r]) for row in rows])) for r in ratios}
+        means = {r: math.exp(np.mean([math.log(row[r]) for row in timed])) for r in ratios}
         common.report(options.output, "layers", [*rows, {"layer": "geometric mean"} | means])
     shapes = {f"batch of {count}, {m}x{n}": (count, m, n) for count, m, n in BATCHES}
-    if rows := [{"batch": n} | batch_row(shapes[n], seconds) for n in chosen(list(shapes))]:
+    names = chosen(list(shapes))
+    if rows := [{"batch": n} | _in_new_process(batch_row, shapes[n], seconds / 2) for n in names]:
         common.report(options.output, "batches", rows)
 
 

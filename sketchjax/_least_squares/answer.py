@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 from sketchjax._arguments import flag
 from sketchjax._least_squares.derivative import SOLVER, solution
 from sketchjax._least_squares.scaling import column_norms, rescaled, root_weights
-from sketchjax._linalg import default_rtol, namespace, seed_of
+from sketchjax._linalg import default_rtol, eps, namespace, seed_of
 from sketchjax._operands import as_operand, as_values, compiler_placed, fits_memory, in_jax
 from sketchjax._operands.values import exact_values, working_dtype
 from sketchjax._pseudoinverse.factorization import as_columns, folded
@@ -47,7 +47,7 @@ def _options(A: Any, settings: Settings, max_rank: Any, cuts: bool, at_once: boo
     if isinstance(A, np.ndarray | jax.Array) or max_rank is not None or small or (cuts and fits):
         return options_for(A, Form.solution, settings, False, max_rank)
     direct = fits_memory((4, m, n), A.dtype) if at_once else m * n <= _ENTRIES
-    return Options(Form.solution, default_rtol(A), min(m, n), iterate=True, direct=direct)
+    return Options(Form.solution, eps(A), default_rtol(A), min(m, n), iterate=True, direct=direct)
 
 
 def _own_rtol(given: Any, A: Any) -> float:

@@ -18,7 +18,7 @@ from sketchjax._pseudoinverse.primitive import Solver, traced_solve
 from sketchjax._pseudoinverse.problem import Filter, Options, Problem
 from sketchjax._pseudoinverse.settings import Settings
 
-SOLVER = Solver("least squares", host.solution, staged.solution).registered()
+SOLVER = Solver("least squares", host.solution, host.solutions, staged.solution).registered()
 
 
 @eqx.filter_custom_jvp
@@ -35,7 +35,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     if options.direct:
         options = options._replace(iterate=False, differentiated=True)
         result = traced_solve(SOLVER, Problem(A, settings.filter(), seed, B), options)
-        known = Known.of(result, A)
+        known = Known.of(result, A, options)
         x = differentiable(result.value, A, settings.damping, B, known)
         dx = tangent_of(x, (A, settings.damping, B), changes, known)
     else:

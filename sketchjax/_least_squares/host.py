@@ -6,11 +6,12 @@ from numpy.typing import NDArray
 from sketchjax._least_squares.iteration import by_iteration, step_limit
 from sketchjax._least_squares.preconditioned import by_preconditioning, pays
 from sketchjax._least_squares.scaling import unit_columns
-from sketchjax._linalg import eps
+from sketchjax._linalg import adjoint, eps
 from sketchjax._linalg.lsqr import Map, lengths
 from sketchjax._pseudoinverse.host.blas import adjoint_dot, dot
 from sketchjax._pseudoinverse.host.inverse import Inverse
 from sketchjax._pseudoinverse.host.solve import Solve
+from sketchjax._pseudoinverse.host.stack import Stack, times
 from sketchjax._pseudoinverse.problem import Options, Problem, Result, Route
 from sketchjax._status import Status
 
@@ -77,3 +78,22 @@ def solution(problem: Problem, options: Options, _: NDArray | None) -> Result:
             return finished(x, report(options.width, Route.preconditioned))
     X, result = solve.reviewed(X or solve.fallback())
     return finished(_refined(solve, X, B), result)
+
+
+def solutions(problem: Problem, options: Options) -> Result:
+    """The same for many small matrices."""
+    stack = Stack(problem, options)
+    T, W, R, B = stack.T, stack.W, stack.R, stack.widened(problem.B)
+    if R is None:
+        x = times(W, times(adjoint(W), B if stack.dual else times(adjoint(T), B)))
+        x = times(T, x) if stack.dual else x
+    else:  # with no precision to spare, one step of refinement
+        left, right = (R, W) if stack.dual else (W, R)
+        z = times(adjoint(right), B)
+        x = times(left, z)
+        step = times(adjoint(right), B - times(adjoint(T) if stack.dual else T, x))
+        if stack.damping is not None:
+            step -= stack.damping[:, None, None] * times(adjoint(W), times(W, z))
+        x += times(left, step)
+    np.copyto(x, np.nan, where=np.isinf(x))
+    return stack.result(x)

@@ -14,6 +14,7 @@ from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_o
 from sketchjax._pseudoinverse.factorization import Factorization, hermitian_part
 from sketchjax._pseudoinverse.factors import Factors
 from sketchjax._pseudoinverse.host import solve as host
+from sketchjax._pseudoinverse.host import stack
 from sketchjax._pseudoinverse.primitive import Solver, on_host, placed, runs_at_once, traced_solve
 from sketchjax._pseudoinverse.problem import AnyMatrix, Form, Options, Problem, Result
 from sketchjax._pseudoinverse.settings import (
@@ -25,7 +26,9 @@ from sketchjax._pseudoinverse.settings import (
 )
 from sketchjax._pseudoinverse.staged import solve as staged
 
-_SOLVER = Solver("pseudoinverse", host.pseudoinverse, staged.pseudoinverse).registered()
+_SOLVER = Solver(
+    "pseudoinverse", host.pseudoinverse, stack.pseudoinverses, staged.pseudoinverse
+).registered()
 
 
 @eqx.filter_custom_jvp
@@ -38,7 +41,7 @@ def _pinv_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (A, settings, seed, _, options), (dA, d_settings, *_) = primals, tangents
     problem = Problem(A, settings.filter(), seed)
     result = traced_solve(_SOLVER, problem, options._replace(differentiated=True))
-    known = Known.of(result, A)
+    known = Known.of(result, A, options)
     if options.hermitian:
         A, dA = (
             eqx.filter_jvp(hermitian_part, (A,), (dA,))

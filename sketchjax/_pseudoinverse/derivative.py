@@ -23,10 +23,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from sketchjax._derivative import along, frozen, perturbed, tall_tangent
-from sketchjax._linalg import adjoint, precise
+from sketchjax._linalg import adjoint, precise, safe_divide
 from sketchjax._linalg.batches import memberwise
-from sketchjax._operands import Matrix, dense, finite_part, scaled
-from sketchjax._pseudoinverse.problem import Result
+from sketchjax._operands import Matrix, View, dense, finite_part, scaled
+from sketchjax._pseudoinverse.problem import Options, Result
 from sketchjax._pseudoinverse.truncation import turn
 from sketchjax._status import Status
 
@@ -42,20 +42,21 @@ class Known(NamedTuple):
     solved: Bool[Array, ""]
     truncated: Bool[Array, ""]
     dual: bool  # T is A*
+    spectral: bool  # as in `Options`; then a ridge is smooth, and constant rank is a truncation
 
     @staticmethod
-    def of(result: Result, A: Matrix) -> "Known":
+    def of(result: Result, A: Matrix, options: Options) -> "Known":
         solved, dual = result.status == Status.success, A.shape[0] < A.shape[1]
-        return Known(result.root, result.scale, result.rank, solved, result.truncated, dual)
+        parts = result.root, result.scale, result.rank, solved, result.truncated
+        return Known(*parts, dual, options.spectral)
 
     def by_case(self, full: Array, deficient: Callable, truncated: Callable, work: int) -> Array:
         """`full`, or what the function for this matrix's case gives."""
-        short = self.solved & (self.rank < len(self.root))
-        return (
-            jnp.where(short, 0, full)
-            + memberwise(deficient, work, where=short & ~self.truncated)
-            + memberwise(truncated, work, where=short & self.truncated)
-        )
+        found = jnp.where(self.truncated, memberwise(truncated, work, where=self.truncated), full)
+        if self.spectral:
+            return found
+        short = self.solved & ~self.truncated & (self.rank < len(self.root))
+        return jnp.where(short, memberwise(deficient, work, where=short), found)
 
 
 class _Normal(NamedTuple):
@@ -69,7 +70,7 @@ class _Normal(NamedTuple):
 
     @property
     def work(self) -> int:
-        return self.T.shape[0] * self.W.size
+        return self.T.shape[0] * self.W.size // 8  # with no LAPACK call, groups may be larger
 
     def times(self, V: Array) -> Array:
         GV = adjoint(self.T) @ (self.T @ V)
@@ -99,13 +100,12 @@ class _Normal(NamedTuple):
         return along(lambda M: adjoint(M) @ U, self.T, self.dT)
 
 
-def _kept(known: Known) -> Array:
-    return known.root * (~known.truncated | (jnp.arange(known.root.shape[1]) < known.rank))[None, :]
-
-
 @eqx.filter_custom_jvp
 def _as_root(T: Matrix, damping: Array | None, known: Known) -> Array:
-    return _kept(known)
+    """W, in which the dropped vectors count only for a ridge."""
+    dropped = 1.0 if damping is None or not known.spectral else safe_divide(1, jnp.sqrt(damping))
+    kept = jnp.arange(known.root.shape[1]) < known.rank
+    return known.root * jnp.where(kept, 1, ~known.truncated * dropped)[None, :]
 
 
 @_as_root.def_jvp
@@ -206,6 +206,7 @@ def _tangent(value: Array, inputs: tuple, changes: tuple, known: Known) -> Array
         # Zeros for NaN, so that a failed solve spreads none to gradients that it shares.
         A = scaled(finite_part(A if vectors else dense(A)), scale)
         damping = None if damping is None else damping * scale * scale
+        A = View(A) if vectors and known.dual else A  # whose adjoint is not copied
         return adjoint(A) if known.dual else A, damping, finite_part(B) if vectors else None
 
     (T, damping, B), (dT, d_damping, dB) = eqx.filter_jvp(at_safe_scale, inputs, changes)

@@ -38,7 +38,7 @@ from sketchjax._operands import (
 )
 from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_of
 from sketchjax._pseudoinverse.factors import Factors
-from sketchjax._pseudoinverse.problem import Filter, Route
+from sketchjax._pseudoinverse.problem import Filter, Form, Options, Route
 from sketchjax._pseudoinverse.staged.inverse import dropped_part
 from sketchjax._pseudoinverse.staged.solve import svd_work
 from sketchjax._pseudoinverse.staged.svd import by_svd
@@ -150,11 +150,14 @@ def _known(F: Factorization, A: Matrix) -> Known:
     """
     W, R = (F._factors.right, F._factors.left) if F._dual else (F._factors.left, F._factors.right)
     A, (n, width) = scaled(finite_part(A), F._scale), W.shape
-    T, rounding, solved = adjoint(A) if F._dual else A, default_rtol(A), F.status == Status.success
+    T, solved = adjoint(A) if F._dual else A, F.status == Status.success
+    options = Options(Form.factors, eps(A), default_rtol(A), width)
     root = None if F._damping is None else jnp.sqrt(F._damping) * F._scale
     largest, dropped = dropped_part(T, W, R, root)
-    cuts = F._cuts | (dropped > rounding * largest * (n - F.rank) ** 0.5)
-    truncated = (F.rank < n) & Filter(cuts * 1.0, 0, root).truncates(F.rank, largest, dropped, 0)
+    cuts = F._cuts | (dropped > options.rounding * largest * (n - F.rank) ** 0.5)
+    truncated = (F.rank < n) & Filter(cuts * 1.0, 0, root).truncates(
+        F.rank, largest, dropped, options
+    )
     z = adjoint(W) @ probes(1, (n, 2), W.dtype)
     is_root = norm(T @ (W @ z) - R @ z) <= 1000 * eps(A) * largest * norm(W @ z)
 
@@ -163,12 +166,12 @@ def _known(F: Factorization, A: Matrix) -> Known:
             V = W * safe_divide(1, norm(W, axis=0))[None, :]
             sigma = norm(T @ V, axis=0)
             return V * safe_divide(1, sigma if root is None else jnp.hypot(sigma, root))[None, :]
-        X = by_svd(dense(T), Filter(0, 0, root, F.rank), False, rounding)
+        X = by_svd(dense(T), Filter(0, 0, root, F.rank), options)
         return X.root + truncated * X.dropped
 
     again = solved & (truncated | ~is_root)
     W = jnp.where(again, memberwise(by_singular_vectors, svd_work(*T.shape), where=again), W)
-    return Known(jnp.where(solved, W, 0), F._scale, F.rank, solved, truncated, F._dual)
+    return Known(jnp.where(solved, W, 0), F._scale, F.rank, solved, truncated, F._dual, False)
 
 
 def _matrix(F: Factorization) -> Matrix:

@@ -26,9 +26,18 @@ from sketchjax._operands import Operator, Sparse
 from sketchjax._operands.sparse import on_one_device
 from sketchjax._pseudoinverse.host.blas import aligned
 from sketchjax._pseudoinverse.host.threads import blas_threads
-from sketchjax._pseudoinverse.problem import AnyMatrix, Filter, Options, Problem, Result, is_small
+from sketchjax._pseudoinverse.problem import (
+    AnyMatrix,
+    Filter,
+    Options,
+    Problem,
+    Result,
+    is_small,
+    is_trivial,
+)
 
 _T = TypeVar("_T")
+_STACK = 2**17  # the entries of small matrices to take at a time, so that they stay in cache
 with jax.core.eval_context():
     _NO_TRACE = core.get_opaque_trace_state()
 
@@ -38,6 +47,7 @@ class Solver(NamedTuple):
 
     name: str
     host: Callable[[Problem, Options, NDArray | None], Result]
+    stacked: Callable[[Problem, Options], Result]  # the host's, for a batch of small matrices
     staged: Callable[[Problem, Options], Result]
 
     def registered(self) -> "Solver":
@@ -57,10 +67,10 @@ def _fits_host(A: AnyMatrix, others: PyTree) -> bool:
 
 
 def runs_at_once(A: AnyMatrix, *others: PyTree) -> bool:
-    """Whether this is a direct call that the host should take. Small batches are staged."""
+    """Whether this is a direct call that the host should take."""
     if core.get_opaque_trace_state() != _NO_TRACE or is_traced((A, others)):
         return False
-    if len(A.shape) > 2 and (0 in A.shape or is_small(A.shape[-2:])):
+    if len(A.shape) > 2 and 0 in A.shape:
         return False
     return _fits_host(A, others)
 
@@ -85,13 +95,6 @@ def _from_fields(fields: Sequence[NDArray | None], shape: Sequence[int]) -> Prob
     return Problem(A, Filter(*(a if a is None else a[()] for a in cut)), seed, B)
 
 
-def _solve_on_host(
-    solver: Solver, problem: Problem, options: Options, out: NDArray | None
-) -> Result:
-    with np.errstate(all="ignore"), blas_threads(problem.A.shape, options.differentiated):
-        return solver.host(problem, options, out)
-
-
 def _fill(
     solver: Solver,
     fields: Sequence[NDArray | None],
@@ -100,16 +103,30 @@ def _fill(
     options: Options,
 ) -> None:
     """Solve each member of a batch, whose axes come first in every array."""
+    batch, dense = outputs.rank.shape, fields[1] is None
+    total = math.prod(batch)
 
-    def member(array: NDArray, index: tuple[int, ...]) -> NDArray:
-        return array[*(i % size for i, size in zip(index, array.shape, strict=False)), ...]
+    def flat(array: NDArray) -> NDArray:
+        own = array.shape[len(batch) :]
+        shared = array.shape[: len(batch)] != batch
+        return (np.broadcast_to(array, batch + own) if shared else array).reshape(total, *own)
 
-    for index in np.ndindex(outputs.rank.shape):
-        problem = _from_fields([a if a is None else member(a, index) for a in fields], shape)
-        own = [a if a is None else member(a, index) for a in outputs]
-        for out, found in zip(own, _solve_on_host(solver, problem, options, own[0]), strict=True):
-            if found is not out:
-                out[...] = found
+    fields, results = ([a if a is None else flat(a) for a in own] for own in (fields, outputs))
+    stacked = total > 1 and dense and is_small(shape) and not options.bounded
+    size = max(_STACK // math.prod(shape), 1) if stacked else 1
+    with np.errstate(all="ignore"), blas_threads(shape, options.differentiated):
+        for start in range(0, total, size):
+            part = slice(start, start + size) if stacked else (start, ...)
+            problem = _from_fields([a if a is None else a[part] for a in fields], shape)
+            own = [a if a is None else a[part] for a in results]
+            found = (
+                solver.stacked(problem, options)
+                if stacked
+                else solver.host(problem, options, own[0])
+            )
+            for out, array in zip(own, found, strict=True):
+                if array is not out:
+                    out[...] = array
 
 
 def _called_from_xla(
@@ -127,7 +144,8 @@ def on_host(solver: Solver, problem: Problem, options: Options) -> Result:
     A, B = problem.A, problem.B
     fields = [np.asarray(a) if isinstance(a, jax.Array) else a for a in _fields(problem)]
     if A.ndim == 2:
-        result = _solve_on_host(solver, _from_fields(fields, A.shape), options, None)
+        with np.errstate(all="ignore"), blas_threads(A.shape, options.differentiated):
+            result = solver.host(_from_fields(fields, A.shape), options, None)
         report = map(np.int32, (result.rank, result.status, result.route))
         return Result(*result[:4], *report, np.bool_(result.truncated))
     batch, shape = A.shape[:-2], A.shape[-2:]
@@ -199,7 +217,7 @@ def _staged(*arrays: Array, call: _Call) -> list[Array]:
     def one(*arrays: Array) -> list[Array]:
         return jax.tree.leaves(call.solver.staged(call.problem(arrays), options))
 
-    options = call.options._replace(batched=call.depth > 0)
+    options = call.options._replace(members=math.prod(batch_shape(arrays, call.depth)))
     # A large matrix is worth its own branches and loops, which `vmap` would flatten.
     together = is_small(call.shape) and not call.options.bounded
     with jax.disable_jit(False):
@@ -229,7 +247,8 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: object, call: _
         local
         and ffi.is_available()
         and not module.lowering_parameters.for_export  # it must run without this package
-        and not is_small(call.shape)
+        and call.options.width > 0
+        and not is_trivial(call.shape, math.prod(batch_shape(context.avals_in, call.depth)))
         and (isinstance(A, Sparse) or not isinstance(A, Operator))
     )
     return mlir.lower_fun(_hosted if hosted else _staged)(context, *operands, call=call)

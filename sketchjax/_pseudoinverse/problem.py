@@ -53,8 +53,8 @@ class Filter(NamedTuple):
         return self.atol + self.rtol * largest
 
     def rank(self, values: AnyArray) -> AnyArray:
-        """How many of these falling singular values are kept."""
-        count = (values > self.cutoff(values[0])).sum(dtype=np.int32)
+        """How many of these falling singular values, along the first axis, are kept."""
+        count = (values > self.cutoff(values[0])).sum(0, dtype=np.int32)
         return count if self.limit is None else namespace(count).minimum(count, self.limit)
 
     def damped(self, values: AnyArray) -> AnyArray:
@@ -66,8 +66,9 @@ class Filter(NamedTuple):
         valid = (self.rtol >= 0) & (self.atol >= 0)
         for setting in self.root, self.limit:
             valid = valid if setting is None else valid & (setting >= 0)
-        status = valid * (1 - hermitian) * Status.not_hermitian + ~valid * Status.invalid_input
-        return namespace(status).int32(finite * status + ~finite * Status.nonfinite_input)
+        causes = np.int32([Status.nonfinite_input, Status.invalid_input, Status.not_hermitian])
+        later = ~valid * causes[1] + (valid ^ (valid & hermitian)) * causes[2]
+        return ~finite * causes[0] + finite * later
 
     def scaled(self, scale: AnyArray) -> tuple["Filter", AnyArray]:
         """(The filter for scale·A, the share of √λ that it keeps).
@@ -83,16 +84,16 @@ class Filter(NamedTuple):
         return own._replace(root=xp.minimum(self.root * scale, most)), share
 
     def truncates(
-        self, rank: AnyArray, largest: AnyArray, dropped: AnyArray, rounding: float
+        self, rank: AnyArray, largest: AnyArray, dropped: AnyArray, options: "Options"
     ) -> AnyArray:
         """Whether the derivative must allow for the values that were dropped, given their size.
 
         Without damping, rounding errors count as zeros that stay zero. With it, a cut-off up to
-        the default one, `rounding`, only removes noise from a function that is smooth in A.
+        the default one only removes noise from a function that is smooth in A.
         """
         if self.root is None:
-            return dropped > 8 * np.finfo(largest.dtype).eps * largest
-        cuts = (self.cutoff(largest) > 1.01 * rounding * largest) | (dropped >= self.root)
+            return options.spectral | (dropped > 8 * options.eps * largest)
+        cuts = (self.cutoff(largest) > 1.01 * options.rounding * largest) | (dropped >= self.root)
         return cuts if self.limit is None else cuts | (rank == self.limit)
 
 
@@ -118,8 +119,8 @@ class Result(NamedTuple):
     value: AnyArray  # A⁺, A⁺B or L
     right: AnyArray | None  # R
     # W, with WW* = (T*T + λ)⁻¹ on the kept singular vectors of T, the tall one of scale·A and its
-    # adjoint. If `truncated`, its columns are T's right singular vectors in order: the kept ones
-    # so scaled, and then, if there is room for them all, the dropped ones.
+    # adjoint. If `truncated` or `spectral`, its columns are T's right singular vectors in order:
+    # the kept ones so scaled, and then, if there is room for them all, the dropped ones.
     root: AnyArray | None
     scale: AnyArray
     rank: AnyArray
@@ -132,14 +133,16 @@ class Options(NamedTuple):
     """The static part of a problem."""
 
     form: Form
+    eps: float  # of A's entries as they were given
     rounding: float  # the default rtol
     width: int  # the most that the rank can be
     bounded: bool = False  # by max_rank: A is used only through products with thin blocks
     hermitian: bool = False
     differentiated: bool = False  # the result needs its root
+    spectral: bool = False  # a root holds the dropped vectors whenever there are any
     review: bool = False  # in a direct call, warn if the scales of the columns decided the cut-off
     iterate: bool = False  # try lstsq's iteration first
-    batched: bool = False  # known at lowering
+    members: int = 1  # of the batch, once that is known
     direct: bool = True  # arrays as large as A⁺ are affordable
 
     def shapes(self, shape: tuple[int, ...], columns: int, dtype: DTypeLike) -> Result:
@@ -154,11 +157,11 @@ class Options(NamedTuple):
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
-    """Whether a factorisation takes about as long as the host's fixed cost, some 0.3 ms."""
+    """Whether a batch of such matrices is best taken all at once."""
     return max(shape) * min(shape) ** 2 <= 128**3
 
 
-def is_tiny(shape: tuple[int, ...]) -> bool:
-    """Whether the SVD of one such matrix costs less than the fixed cost of another route."""
+def is_trivial(shape: tuple[int, ...], members: int) -> bool:
+    """Whether so many SVDs take no longer than a call of the host does, about 0.3 ms."""
     m, n = max(shape), min(shape)
-    return (n <= 8 and is_small(shape)) or (m > n and m * n * n <= 16**3)
+    return isinstance(members, int) and members * (m + 2 * n + 30) * (n + 2) ** 2 <= 300_000

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike
 
 from sketchjax._arguments import flag, positive_integer, setting
 from sketchjax._derivative import frozen
-from sketchjax._linalg import AnyArray, default_rtol, is_traced, namespace
+from sketchjax._linalg import AnyArray, default_rtol, eps, is_traced, namespace
 from sketchjax._operands import Matrix, require_memory, require_square
-from sketchjax._pseudoinverse.problem import AnyMatrix, Filter, Form, Options
+from sketchjax._pseudoinverse.problem import AnyMatrix, Filter, Form, Options, is_small
 
 _T = TypeVar("_T")
 
@@ -78,7 +78,9 @@ def options_for(
     else:
         width = min(width, positive_integer(max_rank, "max_rank"))
         require_memory((*batch, m + n, width), A.dtype, "A factorisation")
-    return Options(form, default_rtol(A), width, max_rank is not None, bool(hermitian))
+    options = Options(form, eps(A), default_rtol(A), width, max_rank is not None, bool(hermitian))
+    # Singular vectors cost a small matrix little, and spare its derivative a branch to compile.
+    return options._replace(spectral=is_small((m, n)) and width == min(m, n) and max_rank is None)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))  # a tenth of filter_jit's cost for each call

@@ -14,7 +14,7 @@ _ALLOWED = 40
 
 def allowance(condition: float, eps: float) -> float:
     """The relative error that rounding excuses, given a lower estimate of κ."""
-    return _ALLOWED * max(condition, 10) * eps
+    return _ALLOWED * np.maximum(condition, 10) * eps
 
 
 def projector_error(

@@ -1,6 +1,7 @@
 """What a route returns: X = WR*, where WW* inverts A*A + λI on the kept vectors and R = AW."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,12 +85,12 @@ class Root:
         return accumulate(self.base.copy("K"), self.S, self.T) if self.S.size else self.base
 
     def squared(self) -> NDArray:
-        """WW*."""
+        """WW*, stored by rows."""
         if not self.triangular:
-            return gram(adjoint(self.dense()), self.base.dtype)
+            return adjoint(gram(adjoint(self.dense()), self.base.dtype))
         half = dot(self.base, adjoint(self.T)) + dot(self.S, dot(self.T, adjoint(self.T))) / 2
         pair = np.hstack([self.S, half]), adjoint(np.hstack([half, self.S]))
-        return accumulate(triangle_squared(self.base), *pair)
+        return adjoint(accumulate(triangle_squared(self.base), *pair))
 
 
 class GramInverse(Inverse):
@@ -99,7 +100,11 @@ class GramInverse(Inverse):
         self, A: HostMatrix, W: Root, rank: int, condition: float, dropped: NDArray | None
     ) -> None:
         self.A, self.W, self.condition = A, W, condition
-        super().__init__(W.dense(), None, rank, Route.gram, dropped)
+        self.rank, self.route, self.dropped = rank, Route.gram, dropped
+
+    @functools.cached_property
+    def root(self) -> NDArray:  # type: ignore[override]
+        return self.W.dense()
 
     def right_times(self, Z: NDArray) -> NDArray:
         return dot(self.A, dot(self.root, Z).astype(self.A.dtype, copy=False))

@@ -89,6 +89,27 @@ class Cholesky(NamedTuple):
         return _lower(_lapack("trtri", self.L.dtype)(self.L, lower=1, overwrite_c=1)[0]).conj().T
 
 
+def inverse_roots(G: NDArray) -> NDArray:
+    """`Cholesky.inverse_root` for each of many small matrices, with little Python for each."""
+    W, factorize, invert = (
+        np.array(G, order="C"),
+        *(_lapack(n, G.dtype) for n in ("potrf", "trtri")),
+    )
+    for M in W.mT:  # by columns each is the conjugate of G, so its lower factor's inverse is Wᵀ
+        if factorize(M, 1, 1, 1)[1] or invert(M, 1, 0, 1)[1]:
+            M.fill(np.nan)
+    return W
+
+
+def inverses(A: NDArray) -> NDArray:
+    """The same for `LU.inverse`. A singular matrix gives one that fails any check."""
+    X, solve = np.zeros(A.shape, A.dtype), _lapack("gesv", A.dtype)
+    np.einsum("bii->ib", X)[...] = 1
+    for M, identity in zip(np.array(A, order="C").mT, X.mT, strict=True):
+        solve(M, identity, 1, 1)
+    return X
+
+
 def qr(Y: NDArray) -> tuple[NDArray, NDArray]:
     m, n = Y.shape
     reflectors, T, _ = _lapack("geqrt", Y.dtype)(min(n, 32 if n <= 128 else 96), Y)

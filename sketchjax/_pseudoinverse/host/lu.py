@@ -18,7 +18,9 @@ _BLURRED = 1000  # a cut-off under this many eps·σ₁ is itself blurred by rou
 
 def _small(A: NDArray, cut: Filter, hermitian: bool) -> Inverse | None:
     """Exact bounds cost a small matrix less than estimates do."""
-    if hermitian and np.isfinite((factors := Cholesky.of(A)).L[0, 0]):
+    if hermitian and A.diagonal().real.min() >= 0:
+        if np.isnan((factors := Cholesky.of(A)).L[0, 0]):
+            return None
         X = triangle_squared(factors.inverse_root())
     else:
         X = LU.of(A).inverse()
@@ -50,7 +52,7 @@ def _by_cholesky(A: NDArray, limits: Limits, seed: int) -> Inverse | Outcome:
     outcome = deflation.run(hermitian=True)
     if outcome is not Outcome.clear:
         return outcome
-    X = deflation.root().squared().T.conj()  # the same matrix, stored by rows
+    X = deflation.root().squared()
     allowed = check.allowance(limits.largest / deflation.smallest, eps(A))
     passed = _error(X, A, seed) <= allowed
     return Inverse(X, None, deflation.rank, Route.lu) if passed else Outcome.too_many

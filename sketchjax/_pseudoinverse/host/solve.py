@@ -109,7 +109,7 @@ class Solve:
             kept = X.right_adjoint_times(dot(A, null)) + damping * adjoint_dot(X.root, null)
             null = null - dot(X.root, kept).astype(A.dtype)
         largest, dropped = (norm(dot(A, M)) / 2**0.5 for M in (V, null))
-        return bool(self.given.truncates(X.rank, largest, dropped, self.options.rounding))
+        return bool(self.given.truncates(X.rank, largest, dropped, self.options))
 
     def reviewed(self, X: Inverse) -> tuple[Inverse, Result]:
         """X, or another that a derivative can use, and a result that lacks only its value."""
@@ -119,10 +119,11 @@ class Solve:
             units.review(self.A, lambda B: self.times(X, B), self.cut.rtol, n - X.rank)
         truncated, root = options.differentiated and deficient and self._truncates(X), None
         complete = X.dropped is not None and X.rank + X.dropped.shape[1] == n
-        if truncated and options.width == n and not complete:
+        needs_all = options.differentiated and deficient and options.width == n
+        if (needs_all := needs_all and (truncated or options.spectral)) and not complete:
             X = routes.spectral(self.tall, self.cut, self.seed, options.hermitian)
         if options.differentiated:
-            root = np.hstack([X.root, X.dropped]) if truncated and options.width == n else X.root
+            root = np.hstack([X.root, X.dropped]) if needs_all else X.root
             root = _padded(root.conj() if self.turned else root, options.width, self.A.dtype)
         return X, Result(None, None, root, self.scale, X.rank, self.status, X.route, truncated)
 

@@ -83,7 +83,7 @@ def by_sketch(A: Matrix, cut: Filter, seed: Array, size: int, options: Options) 
     if not options.differentiated:
         return X
     sizes = dropped_part(A, X.root, X.right, cut.root)
-    truncated = (X.rank < n) & cut.truncates(X.rank, *sizes, options.rounding)
+    truncated = (X.rank < n) & cut.truncates(X.rank, *sizes, options)
     if width == n:
         keep = jnp.arange(n) < X.rank
         return X._replace(truncated=truncated, dropped=V * ~keep[None, :])

@@ -24,7 +24,7 @@ from sketchjax._pseudoinverse.problem import (
     Result,
     Route,
     is_small,
-    is_tiny,
+    is_trivial,
 )
 from sketchjax._pseudoinverse.staged.full_rank import by_gram, by_inversion, by_qr
 from sketchjax._pseudoinverse.staged.inverse import Inverse
@@ -69,9 +69,10 @@ class Solve:
             routes = [lambda A: by_inversion(A, cut, options.hermitian)]
         elif not options.hermitian:
             routes = [lambda A: by_gram(A, cut), lambda A: by_qr(A, cut)][: 1 + (cut.root is None)]
-        if options.width < n or (is_tiny(A.shape) and not options.batched):
+        lone_square = options.members == 1 and m == n > 8
+        if options.width < n or (is_trivial(A.shape, options.members) and not lone_square):
             routes = []  # `rank` is sure to cut, or the SVD is as fast and compiles sooner
-        routes.append(lambda A: by_svd(A, cut, options.hermitian, options.rounding))
+        routes.append(lambda A: by_svd(A, cut, options))
         return [functools.partial(sketch, size) for size in sizes] + [
             lambda route=route: route(_finite_array(A)) for route in routes
         ]
@@ -94,7 +95,8 @@ class Solve:
             failure = jnp.where(X.rank > options.width, Status.max_rank, Status.max_steps)
             status = jnp.where(X.holds | (status != Status.success), status, failure)
         if options.differentiated:
-            root = X.root if X.dropped is None else X.root + X.truncated * X.dropped
+            complete = (X.truncated | options.spectral) & (options.width == len(X.root))
+            root = X.root if X.dropped is None else X.root + X.dropped * complete
             root = _padded(root.conj() if self.turned else root, options.width)
         truncated = jnp.asarray(X.truncated & options.differentiated)
         report = (jnp.int32(each) for each in (X.rank, status, X.route))

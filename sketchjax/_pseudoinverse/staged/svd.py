@@ -5,12 +5,12 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from sketchjax._linalg import adjoint
-from sketchjax._pseudoinverse.problem import Filter, Route
+from sketchjax._pseudoinverse.problem import Filter, Options, Route
 from sketchjax._pseudoinverse.staged.inverse import Inverse
 
 
-def by_svd(A: Inexact[Array, "m n"], cut: Filter, hermitian: bool, rounding: float) -> Inverse:
-    if hermitian:
+def by_svd(A: Inexact[Array, "m n"], cut: Filter, options: Options) -> Inverse:
+    if options.hermitian:
         V, values = lax.linalg.eigh(A, symmetrize_input=False)
         order = jnp.argsort(-abs(values))
         V, values = V[:, order], values[order]
@@ -20,5 +20,5 @@ def by_svd(A: Inexact[Array, "m n"], cut: Filter, hermitian: bool, rounding: flo
         V = adjoint(Vh)
     X = Inverse.of_triplets(U, sigma, V, cut, Route.svd)
     dropped = sigma[jnp.minimum(X.rank, len(sigma) - 1)]
-    truncated = (X.rank < len(sigma)) & cut.truncates(X.rank, sigma[0], dropped, rounding)
+    truncated = (X.rank < len(sigma)) & cut.truncates(X.rank, sigma[0], dropped, options)
     return X._replace(truncated=truncated)
