@@ -16,7 +16,7 @@ import sketchjax as sj
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)  # so that a mesh really divides its arrays
+jax.config.update("jax_num_cpu_devices", 4)  # so that a mesh really divides its arrays
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time goes into compiling small programs, not into running them.
 if not os.environ.get("SKETCHJAX_FULL_COMPILER"):

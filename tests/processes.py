@@ -12,6 +12,7 @@ import os
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
 import jax, jax.numpy as jnp, numpy as np, sketchjax as sj
+from lowerings import staged
 from reference import *
 """
 

@@ -14,7 +14,7 @@ import pytest
 import scipy.sparse
 from jax.experimental import sparse as jsparse
 from jax.sharding import NamedSharding, PartitionSpec
-from reference import distance, with_eigenvalues
+from reference import assert_accurate, distance, gaussian, with_eigenvalues, with_spectrum
 from scipy.sparse.linalg import aslinearoperator
 
 import sketchjax as sj
@@ -53,6 +53,9 @@ FUNCTIONS = OPTIMISERS | {
     "pinv": lambda key, M: sj.pinv(M, key=key),
     "factor": lambda key, M: sj.factor(M, damping=0.1) @ ONES,
     "lstsq": lambda key, M: sj.lstsq(M, ONES, weights=np.arange(1.0, 13), equilibrate=True),
+    "options": lambda key, M: sj.lstsq(
+        M, A[:, :2], damping=0.5, penalty=np.arange(12), where=A[:, :2] > -0.02, rank=12
+    ),
     "satax_step": lambda key, M: sj.satax_step(key, A, M),
     "saxas_step": lambda key, M: sj.saxas_step(key, A, M),
     "run": lambda key, M: sj.run(key, M, METHOD, 3).value,
@@ -91,13 +94,13 @@ def under(setting, value):
     return call
 
 
-def on_mesh(array):
+def on_mesh(array, spec=("x",)):
     mesh = jax.make_mesh((jax.device_count(),), ("x",))
-    return mesh, jax.device_put(array, NamedSharding(mesh, PartitionSpec("x")))
+    return mesh, jax.device_put(array, NamedSharding(mesh, PartitionSpec(*spec)))
 
 
-def sharded(f, transform=lambda f: f, array=A):
-    mesh, M = on_mesh(array)
+def sharded(f, transform=lambda f: f, array=A, spec=("x",)):
+    mesh, M = on_mesh(array, spec)
     with jax.set_mesh(mesh):
         return np.asarray(transform(functools.partial(f, KEY))(M))
 
@@ -123,6 +126,7 @@ MODES = {
     "export": exported,
     "explicit mesh": sharded,
     "explicit mesh, jit": lambda f: sharded(f, jax.jit),
+    "replicated": lambda f: sharded(f, spec=()),
     "sharded batch": lambda f: sharded(f, jax.vmap, BATCH)[0],
     "shard_map": lambda f: sharded(f, in_shard_map, BATCH)[0],
 }
@@ -192,6 +196,29 @@ def test_gradients_on_a_mesh(mode):
 
     X = np.linalg.inv(A)
     assert distance(MODES[mode](gradient), -np.outer(X.sum(0), X.sum(1))) < 1e-12
+
+
+LARGE = {
+    "sketch": with_spectrum(400, 384, np.linspace(1, 2, 9)),
+    "lu": gaussian(0, (200, 200)),
+    "gram": gaussian(0, (200, 300)),
+    "qr": with_spectrum(300, 200, np.geomspace(1, 1e-9, 200)),
+    "svd": with_spectrum(200, 200, np.linspace(1, 2, 150)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["replicated", "rows", "columns", "batch", "vmap"])
+@pytest.mark.parametrize("route", LARGE)
+def test_every_route_on_a_mesh(route, layout):
+    M, batched = LARGE[route], layout in ("batch", "vmap")
+    spec = PartitionSpec(*{"replicated": (), "columns": (None, "x")}.get(layout, ("x",)))
+    mesh = jax.make_mesh((jax.device_count(),), ("x",))
+    placed = jax.device_put(np.stack([M] * 4) if batched else M, NamedSharding(mesh, spec))
+    with jax.set_mesh(mesh):
+        X = (jax.vmap(sj.pinv) if layout == "vmap" else sj.pinv)(placed)
+    assert_accurate(np.asarray(X)[-1] if batched else np.asarray(X), M)
+    assert not batched or X.sharding.is_equivalent_to(placed.sharding, 3)
 
 
 def test_a_symbolic_batch_axis_and_debug_nans_through_the_large_routes():

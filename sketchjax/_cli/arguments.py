@@ -56,11 +56,14 @@ def add_input(parser: argparse.ArgumentParser, gram: bool = True) -> None:
     add("--name", help="the array to take from a .npz or .mat file")
     add("--skip-rows", type=at_least(0), metavar="N", help="lines to drop at the top of a table")
     add("--skip-columns", type=at_least(0), metavar="N", help="columns to drop at left")
+    add("--drop", nargs="+", default=[], metavar="NAME", help="columns of a table to leave out")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")
 
 
 def table_options(options: argparse.Namespace) -> TableOptions:
-    return TableOptions(options.skip_rows, options.skip_columns, options.decimal)
+    return TableOptions(
+        options.skip_rows, options.skip_columns, options.decimal, drop=tuple(options.drop)
+    )
 
 
 def in_precision(A: Any, source: pathlib.Path, float32: bool) -> Any:

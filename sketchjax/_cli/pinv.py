@@ -26,6 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=pathlib.Path, help="save the result as .npy, .mtx or .csv")
     add("--rtol", type=at_least(0, float), help="the singular-value cut-off, relative to σ₁")
+    add("--rank", type=at_least(0), help="keep at most this many singular values")
     add("--hermitian", action="store_true", help="A is symmetric or Hermitian")
 
 
@@ -51,13 +52,14 @@ def execute(options: argparse.Namespace) -> None:
         check_output(options.output, MATRIX_SUFFIXES, options.file)
     A = load(options)
     start = time.perf_counter()
-    result = jax.block_until_ready(pinv_report(A, options.rtol, options.hermitian, None))
+    result = jax.block_until_ready(pinv_report(A, options.rtol, options.hermitian, options.rank))
     elapsed = time.perf_counter() - start
     require_success(result.status)
     X = np.asarray(result.value)
     require_success(sj.Status.success if np.isfinite(X).all() else sj.Status.diverged)
+    if options.output:
+        write_matrix(options.output, X)
     describe(A, result)
     print(f"time       {elapsed:.3f} s")
     if options.output:
-        write_matrix(options.output, X)
         print(f"saved      {options.output}")

@@ -17,6 +17,7 @@ from sketchjax._operands import (
     safe_scale,
     scaled,
 )
+from sketchjax._operands.tables import warn_if_rows_reordered
 from sketchjax._operands.values import rounded
 from sketchjax._protocol import Method, as_iterate, as_method, goal_of
 from sketchjax._protocol.goals import Goal
@@ -73,6 +74,7 @@ def _with_rhs(A: Matrix, method: Method, b: Any) -> tuple[Matrix, Array]:
 
 def as_inputs(A: Any, method: Any, x0: Any, b: Any = None) -> Inputs:
     """The user's arguments, converted and checked for what is visible before tracing."""
+    warn_if_rows_reordered(A=A, b=b)
     A, method = as_matrix(A), as_method(method)
     if b is None and method.takes_rhs:
         b = method.rhs  # type: ignore[attr-defined]

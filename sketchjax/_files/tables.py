@@ -24,6 +24,7 @@ class TableOptions(NamedTuple):
     decimal: str | None = None
     target: str | None = None  # the name of a column to set apart
     drop: tuple[str, ...] | None = ()  # names to leave out; None for all but the target
+    missing: bool = False  # read empty cells, NA and the like as NaN
 
 
 def _number(cell: str, decimal: str) -> float | complex | None:
@@ -175,16 +176,30 @@ def read(
     if skipped is None and _row_labels(names, rows):
         skipped, rows = 1, [(n, cells[1:]) for n, cells in rows]
         names = names if names[0] else names[1:]
-    width = len(names) if wanted and len(names) >= len(rows[0][1]) else len(rows[0][1])
+    # Words above a table of spaces may be a title, and their number then says nothing.
+    is_header = len(names) >= len(rows[0][1]) and (bool(wanted) or delimiter != " ")
+    width, origin = len(rows[0][1]), f"line {rows[0][0]}"
+    if is_header:
+        width, origin = len(names), "the header"
+    elif options.missing:
+        width = max(len(cells) for _, cells in rows)
     known = names if len(names) == width else None
     kept = _columns(known, width, options)
+    for j in kept if known else []:
+        if names[j] and not any(any(cells[j : j + 1]) for _, cells in rows):
+            raise FileError(
+                f"the column {names[j]!r} has no values; leave it out with --drop, or if that "
+                "line is a title, with --skip-rows"
+            )
+    if options.missing:
+        rows = [(n, _with_nan(cells, width)) for n, cells in rows]
     for line, cells in rows:
         if len(cells) > width or len(cells) <= max(kept, default=0):
             if not wanted and not all(map(_is_number, rows[0][1])):  # a title that holds a number
                 _numbers(rows[:1], kept, options.decimal or ".", skipped)
             raise FileError(
-                f"line {line} has {len(cells)} values where line {rows[0][0]} has "
-                f"{width}; is the file truncated, or a value missing?"
+                f"line {line} has {len(cells)} values where {origin} has {width}; "
+                "is the file truncated, or a value missing?"
             )
     decimal = options.decimal or _decimal([(n, [c[j] for j in kept]) for n, c in rows], delimiter)
     values = np.array(_numbers(rows, kept, decimal, skipped))
@@ -192,6 +207,11 @@ def read(
     if options.target is None:
         return values, None, known
     return values[:, :-1], values[:, -1], known and known[:-1]
+
+
+def _with_nan(cells: list[str], width: int) -> list[str]:
+    cells = cells + [""] * (width - len(cells))
+    return ["nan" if cell.lower() in {"", "#n/a", *_MISSING} else cell for cell in cells]
 
 
 def _numbers(rows: _Rows, kept: list[int], decimal: str, skipped: int | None) -> list[list]:

@@ -1,66 +1,95 @@
-"""lstsq: its arguments and its result."""
+"""lstsq: its arguments, and the order in which its options apply."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from sketchjax._arguments import flag
-from sketchjax._least_squares.derivative import SOLVER, solution
-from sketchjax._least_squares.scaling import column_norms, rescaled, root_weights
-from sketchjax._linalg import default_rtol, eps, namespace, seed_of
-from sketchjax._operands import as_operand, as_values, compiler_placed, fits_memory, in_jax
-from sketchjax._operands.values import exact_values, working_dtype
+from sketchjax._arguments import flag, setting, warn
+from sketchjax._least_squares.fit import Fit, Plain, of_one_column
+from sketchjax._least_squares.missing import by_column, by_pattern
+from sketchjax._least_squares.penalty import by_elimination, by_stacking
+from sketchjax._least_squares.scaling import checked_weights, column_norms, rescaled, safe_root
+from sketchjax._linalg import AnyArray, is_traced, namespace, seed_of
+from sketchjax._operands import as_operand, compiler_placed, in_jax
+from sketchjax._operands.tables import part_types, warn_if_reordered, warn_if_rows_reordered
+from sketchjax._operands.values import as_values, exact_values
 from sketchjax._pseudoinverse.factorization import as_columns, folded
-from sketchjax._pseudoinverse.primitive import on_host, placed, runs_at_once
-from sketchjax._pseudoinverse.problem import Form, Options, Problem
-from sketchjax._pseudoinverse.settings import (
-    Settings,
-    either_rtol,
-    for_each,
-    is_default_cutoff,
-    options_for,
-)
+from sketchjax._pseudoinverse.primitive import placed, runs_at_once
+from sketchjax._pseudoinverse.problem import AnyMatrix
+from sketchjax._pseudoinverse.settings import either_rtol, own_eps
 from sketchjax._status import Status
 
-_SHORT_SIDE = 2048  # up to it, the Gram matrix of a sparse A costs less than most iterations
-_ENTRIES = 2**28  # of the largest dense array to compile into a program that may not need it
+
+class _Model(NamedTuple):
+    """Everything but the right-hand sides."""
+
+    A: AnyMatrix
+    weights: AnyArray | None
+    penalty: AnyArray  # or None
+    damping: ArrayLike
+    valid: list[AnyArray]  # whether each matrix's weights and penalty are, where that is traced
+    plain: Plain
+    equilibrate: bool
+    full_output: bool
+
+    def _penalised(self, A: AnyMatrix, B: AnyArray) -> Fit:
+        (*batch, m, n), xp = A.shape, namespace(self.penalty, self.damping)
+        damping = xp.asarray(setting(self.damping, "damping", (*batch,), self.penalty.dtype))
+        penalty = xp.broadcast_to(self.penalty, (*batch, n))
+        wide = isinstance(A, np.ndarray | jax.Array) and n > 2 * m
+        eliminate = wide and not self.plain.cuts and self.plain.max_rank is None
+        fit = (by_elimination if eliminate else by_stacking)(self.plain, A, B, penalty, damping)
+        return _unless(damping >= 0, fit) if is_traced(damping) else fit
+
+    def fit(self, B: AnyArray, rows: AnyArray | None = None) -> Fit:
+        """Weigh the rows, scale the columns, solve, and report. B holds columns."""
+        A = self.A
+        for factors in rows, None if self.weights is None else safe_root(self.weights):
+            if factors is not None:
+                factors = factors.astype(np.finfo(A.dtype).dtype)
+                A, B = rescaled(A, factors, 0), rescaled(B, factors, 0)
+        if self.penalty is not None and self.penalty.ndim > 1:
+            A = rescaled(A, namespace(self.penalty).ones_like(self.penalty), 1)  # its batch axes
+        if self.equilibrate:
+            norms = column_norms(A)
+            A = rescaled(A, 1 / norms, 1)
+        own = A.shape[:-2]
+        B, restore = folded(B, own, jnp.broadcast_shapes(own, B.shape[:-2]))
+        fit = (
+            self.plain.solve(A, B, self.damping) if self.penalty is None else self._penalised(A, B)
+        )
+        for valid in self.valid:
+            fit = _unless(valid, fit)
+        if self.full_output:
+            xp = namespace(fit.value, B)
+            broken = (fit.status == Status.success) & ~xp.isfinite(B).all(axis=(-2, -1))
+            R = B - (A @ fit.value if xp is np else in_jax(A) @ fit.value)
+            lengths = namespace(R).where((R != 0).any(axis=-2), column_norms(R), 0)
+            fit = fit._replace(
+                residual=restore(lengths[..., None, :])[..., 0, :],
+                status=xp.where(broken, xp.int32(Status.nonfinite_input), fit.status),
+            )
+        x = rescaled(fit.value, 1 / norms, 0) if self.equilibrate else fit.value
+        return fit._replace(value=restore(x))
 
 
-class Fit(NamedTuple):
-    """What `lstsq` returns with `full_output=True`."""
-
-    value: Inexact[Array, "..."]
-    residual: Float[Array, "..."]
-    rank: Int[Array, "..."]
-    status: Int[Array, "..."]
-    route: Int[Array, "..."]
+def _unless(valid: AnyArray, fit: Fit) -> Fit:
+    valid = jnp.broadcast_to(valid, fit.status.shape)
+    status = jnp.where(valid, fit.status, jnp.int32(Status.invalid_input))
+    return fit._replace(value=jnp.where(valid[..., None, None], fit.value, jnp.nan), status=status)
 
 
-def _options(A: Any, settings: Settings, max_rank: Any, cuts: bool, at_once: bool) -> Options:
-    """A large sparse or matrix-free A is iterated on, unless a cut-off asks for more than that."""
-    m, n = A.shape[-2:]
-    small = min(m, n) <= _SHORT_SIDE and m * n <= _ENTRIES
-    fits = fits_memory((m, n), A.dtype)
-    if isinstance(A, np.ndarray | jax.Array) or max_rank is not None or small or (cuts and fits):
-        return options_for(A, Form.solution, settings, False, max_rank)
-    direct = fits_memory((4, m, n), A.dtype) if at_once else m * n <= _ENTRIES
-    return Options(Form.solution, eps(A), default_rtol(A), min(m, n), iterate=True, direct=direct)
-
-
-def _own_rtol(given: Any, A: Any) -> float:
-    """The default cut-off follows the precision that A came in, not that of a promotion."""
-    dtype = getattr(given, "dtype", None)
-    if not isinstance(dtype, np.dtype) or not jnp.issubdtype(dtype, jnp.inexact):
-        return default_rtol(A)
-    return max(default_rtol(A), default_rtol(jax.ShapeDtypeStruct(A.shape, working_dtype(dtype))))
-
-
-def _lengths(R: Any) -> Any:
-    """The 2-norm of each column."""
-    return namespace(R).where((R != 0).any(axis=-2), column_norms(R), 0)
+def _as_mask(where: object, shape: tuple[int, ...]) -> AnyArray:
+    mask = exact_values(where, "where")
+    if mask.dtype != bool and part_types(where) != {"boolean"}:  # pandas' own booleans
+        raise TypeError(f"where must hold booleans, got {mask.dtype}. For numbers, use weights.")
+    if mask.shape != shape:
+        raise ValueError(f"where must have the shape of b, {shape}, got {mask.shape}.")
+    return mask if mask.dtype == bool else mask == 1
 
 
 @compiler_placed
@@ -77,11 +106,14 @@ def lstsq(
     weights: Any = None,
     equilibrate: bool = False,
     full_output: bool = False,
+    rank: ArrayLike | None = None,
+    penalty: Any = None,
+    where: Any = None,
 ) -> Any:
     """A⁺b, the least-squares solution of least norm, without forming A⁺.
 
-    It minimises Σ wᵢ|rᵢ|² + λ‖x‖² for r = b − Ax, and is backward stable. A and b are promoted
-    together. A large sparse or matrix-free A is solved by an iteration.
+    It minimises Σ wᵢ|rᵢ|² + λ Σ pⱼ|xⱼ|² for r = b − Ax, and is backward stable. A and b are
+    promoted together. A large sparse or matrix-free A is solved by an iteration.
 
     Args:
         A: An array of shape (..., m, n), a sparse matrix or an operator.
@@ -99,6 +131,11 @@ def lstsq(
         full_output: Return a named tuple with the solution as `value`, the 2-norm of each
             column's weighted `residual`, the `rank` (−1 after an iteration), a `status` and
             the `route`.
+        rank: As in `pinv`.
+        penalty: p, of shape (..., n); ones by default. A zero leaves its coefficient free, as
+            for an intercept. The cut-off and the rank are then those of A on top of diag(√(λp)).
+        where: Booleans of b's shape. Each column of b is fitted on its own True rows, whatever
+            the others hold, and has its own rank, status and route.
 
     Returns:
         The solution, which is NaN after a failure.
@@ -109,52 +146,48 @@ def lstsq(
         >>> fit = sj.lstsq([[1.0], [1.0]], [1.0, 3.0], weights=[3, 1], full_output=True)
         >>> fit.value.round(6).tolist(), round(float(fit.residual) ** 2, 4)
         ([1.5], 3.0)
+        >>> b = jnp.array([[1.0, jnp.nan], [3.0, 5.0]])
+        >>> sj.lstsq([[1.0], [1.0]], b, where=~jnp.isnan(b)).round(6).tolist()
+        [[2.0, 5.0]]
     """
     equilibrate, full_output = flag(equilibrate, "equilibrate"), flag(full_output, "full_output")
-    given, A = A, as_operand(A, exact_values(b, "b").dtype, batched=True)
-    default, m = _own_rtol(given, A), A.shape[-2]
-    B, vector = as_columns(as_values(b, "b", A.dtype), A.shape, "b")
-    valid: Any = True
-    if weights is not None:
-        roots, valid = root_weights(weights, m, A.dtype)
-        A, B = rescaled(A, roots, 0), rescaled(B, roots, 0)
-    if equilibrate:
-        norms = column_norms(A)
-        A = rescaled(A, 1 / norms, 1)
-
-    own = A.shape[:-2]
-    B, restore = folded(B, own, jnp.broadcast_shapes(own, B.shape[:-2]))
-    split = B.dtype.kind == "c" and A.dtype.kind != "c"  # a real A need not become complex
-    sides = namespace(B).concatenate([B.real, B.imag], axis=-1) if split else B
-    sides = sides.astype(A.dtype)
-    rtol = either_rtol(rtol, rcond)
-    settings = Settings.of(A, default if rtol is None else rtol, atol, damping, None)
-    cuts = not is_default_cutoff(rtol, atol)
-    at_once = runs_at_once(A, sides, settings, key, valid)
-    options = _options(A, settings, max_rank, cuts, at_once)._replace(rounding=default)
-    if at_once:
-        problem = Problem(A, settings.filter(), seed_of(key), sides)
-        x, *_, rank, status, route, _ = on_host(
-            SOLVER, problem, options._replace(review=not equilibrate)
-        )
-    else:
-        A, sides = in_jax(A), jnp.asarray(sides)
-        x, rank, status, route = for_each(solution, A, settings, seed_of(key), sides, options)
-
-    xp = namespace(x)
-    x = x[..., : B.shape[-1]] + 1j * x[..., B.shape[-1] :] if split else x
-    if valid is not True and not at_once:
-        valid = xp.broadcast_to(valid, own)
-        x = xp.where(xp.broadcast_to(valid[..., None, None], x.shape), x, xp.nan)
-        status = xp.where(valid, status, xp.int32(Status.invalid_input))
-    value = restore(
-        rescaled(x, 1 / (np.asarray(norms) if at_once else norms), 0) if equilibrate else x
+    warn_if_rows_reordered(A=A, b=b, weights=weights, where=where)
+    warn_if_reordered(
+        "columns", A=getattr(A, "columns", None), penalty=getattr(penalty, "index", None)
     )
-    result: Any = value[..., 0] if vector else value
-    if full_output:
-        broken = (status == Status.success) & ~xp.isfinite(xp.asarray(B)).all(axis=(-2, -1))
-        status = xp.where(broken, xp.int32(Status.nonfinite_input), status)
-        image = (np.asarray(A) if at_once and isinstance(A, jax.Array) else A) @ x
-        residual = restore(_lengths(xp.asarray(B) - xp.asarray(image))[..., None, :])[..., 0, :]
-        result = Fit(result, residual[..., 0] if vector else residual, rank, status, route)
+    warn_if_reordered(
+        "columns", b=getattr(b, "columns", None), where=getattr(where, "columns", None)
+    )
+    unit = own_eps(given := A, A := as_operand(given, exact_values(b, "b").dtype, batched=True))
+    b, (m, n), rtol = as_values(b, "b", A.dtype), A.shape[-2:], either_rtol(rtol, rcond)
+    B, vector = as_columns(b, A.shape, "b")
+    mask = None if where is None else _as_mask(where, b.shape).reshape(B.shape)
+    checks = []
+    if weights is not None:
+        weights, valid = checked_weights(weights, "weights", m, "rows", A.dtype)
+        checks.append(valid)
+    if penalty is not None:
+        penalty, valid = checked_weights(penalty, "penalty", n, "columns", A.dtype)
+        checks.append(valid)
+        if not is_traced(damping) and not np.any(damping):
+            warn("penalty", "penalty has no effect without damping. Pass damping=λ, or 1.")
+            penalty = None if penalty.ndim == 1 else penalty
+
+    arrays: tuple = A, B, mask, weights, penalty, damping
+    if at_once := runs_at_once(*arrays, rtol, atol, rank, key):  # then nothing need compile
+        arrays = tuple(np.asarray(a) if isinstance(a, jax.Array) else a for a in arrays)
+    matrix, B, mask, weights, penalty, damping = arrays
+    plain = Plain(rtol, atol, rank, max_rank, unit, seed_of(key), at_once, not equilibrate)
+    checks = list(filter(is_traced, checks))
+    model = _Model(matrix, weights, penalty, damping, checks, plain, equilibrate, full_output)
+    if mask is None or not mask.size:
+        fit = model.fit(B)
+    elif vector:
+        fit = model.fit(B, mask[..., 0])
+    elif at_once:
+        fit = by_pattern(model.fit, B, mask)
+    else:
+        fit = by_column(model.fit, B, mask, math.prod(A.shape))
+    fit = of_one_column(fit) if vector else fit
+    result = fit if full_output else fit.value
     return placed(result, A) if at_once else result

@@ -25,17 +25,16 @@ def _refined(solve: Solve, X: Inverse, B: NDArray) -> NDArray:
     """
     T, W, damping = solve.tall, X.root, float(solve.cut.root or 0) ** 2
     B = B.conj() if solve.turned else B
-    x, y, r, last = 0, 0, B, np.inf
+    x, y = (np.zeros((size, B.shape[1]), B.dtype) for size in (solve.A.shape[1], len(W)))
+    r, last = B, np.full(B.shape[1], np.inf)
     steps = {Route.sketch: 0, Route.subspace: 0, Route.svd: 1}.get(X.route, _MAX_REFINEMENTS)
     for number in range(steps + 1):
         if solve.turned:
             z = adjoint_dot(W, r - damping * y)
-            x, y = x + X.right_times(z).astype(B.dtype), y + dot(W, z) if damping else 0
+            x, y = x + X.right_times(z).astype(B.dtype), y + dot(W, z) if damping else y
         else:
-            z = X.right_adjoint_times(r) - (
-                damping * adjoint_dot(W, y) if damping and number else 0
-            )
-            y = y + dot(W, z)
+            z = X.right_adjoint_times(r)
+            y = y + dot(W, z - damping * adjoint_dot(W, y) if damping and number else z)
             x = y.astype(B.dtype)
         if number == steps:
             break
@@ -43,7 +42,7 @@ def _refined(solve: Solve, X: Inverse, B: NDArray) -> NDArray:
         change = lengths(r - earlier)
         if number and not ((change > eps(B) * lengths(B)) & (2 * change < last)).any():
             break
-        last = change if number else np.inf
+        last = change if number else last
     return x.conj() if solve.turned else x
 
 

@@ -5,12 +5,14 @@ each step whatever κ is. Starting from the sketched problem's solution and rest
 residual makes it backward stable (Epperly, Meier and Nakatsukasa, 2024).
 """
 
+import functools
+
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
 from sketchjax._linalg import eps
-from sketchjax._linalg.lsqr import Map, lengths, lsqr
+from sketchjax._linalg.lsqr import Map, Progress, lengths, lsqr
 from sketchjax._pseudoinverse.host.blas import dot, norm, random
 from sketchjax._pseudoinverse.host.lapack import divide, triangle
 from sketchjax._pseudoinverse.problem import Filter
@@ -18,6 +20,7 @@ from sketchjax._pseudoinverse.problem import Filter
 _HEIGHT = 12  # the sketch's rows for each column of A
 _COPIES = 4  # the rows of the sketch that each row of A enters
 _RUNS = 6  # of LSQR, at most
+_STEPS = 100  # of a run, at most; each gains a factor of about √_HEIGHT
 
 
 def pays(shape: tuple[int, ...], columns: int) -> bool:
@@ -39,6 +42,10 @@ def _sketch(m: int, count: int, seed: int, dtype: np.dtype) -> scipy.sparse.csr_
 def _sketched(S: scipy.sparse.csr_array, A: NDArray) -> list[NDArray]:
     step = A.shape[1] if A.flags.c_contiguous else 32  # SciPy copies any other into that order
     return [S @ A[:, j : j + step] for j in range(0, A.shape[1], step)]
+
+
+def _is_under(floor: NDArray, at: Progress) -> NDArray:
+    return at.gradient <= floor
 
 
 def by_preconditioning(
@@ -66,7 +73,7 @@ def by_preconditioning(
         known = lengths(x) if dual else largest * lengths(x) + lengths(r)
         # A run cannot gain more than κ·eps, so the first one stops there.
         floor = unit * np.maximum(known, (run == 0) * largest * inverse * lengths(r))
-        end = lsqr(inner.H if dual else inner, r, lambda at, floor=floor: at.gradient <= floor, 100)
+        end = lsqr(inner.H if dual else inner, r, functools.partial(_is_under, floor), _STEPS)
         change = end.x if dual else right.forward(end.x)
         x = x + change
         # A run's rounding errors follow the size of its change, which may dwarf what is left of x.

@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxtyping import Array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sketchjax._linalg import AnyArray, is_traced, namespace, unit_scale
+from sketchjax._linalg import AnyArray, eps, is_traced, namespace, unit_scale
 from sketchjax._operands import Matrix, Operator, Sparse, as_values, columns, in_jax
 
 
@@ -36,7 +36,7 @@ class _Scaled(Operator):
 
     @property
     def eps(self) -> float:
-        return self.base.eps  # type: ignore[union-attr]
+        return eps(self.base)
 
     def product(self, V: Array, transposed: bool) -> Array:
         factors = self.factors[:, None]
@@ -56,7 +56,9 @@ def rescaled(A: Any, factors: Any, axis: int) -> Any:
     if isinstance(A, np.ndarray | jax.Array):
         return _times(factors[..., None, :] if axis else factors[..., None], A)
     if factors.ndim > 1:
-        raise ValueError("A sparse or matrix-free A takes one vector of weights. Use jax.vmap.")
+        raise ValueError(
+            "A sparse or matrix-free A takes one vector of weights or penalties. Use jax.vmap."
+        )
     if not isinstance(A, Operator) and not is_traced(factors):
         factors = np.asarray(factors)
         if isinstance(A, LinearOperator):
@@ -70,21 +72,27 @@ def rescaled(A: Any, factors: Any, axis: int) -> Any:
     return _Scaled(A.T, factors).T if axis else _Scaled(A, factors)
 
 
-def root_weights(weights: Any, m: int, dtype: Any) -> tuple[Any, Any]:
-    """(√weights, whether each matrix's weights are valid). Known bad ones are an error."""
-    weights = as_values(weights, "weights", dtype)
-    if weights.shape[-1:] != (m,) or weights.dtype.kind == "c":
+def checked_weights(
+    weights: object, name: str, count: int, of: str, dtype: np.dtype
+) -> tuple[AnyArray, AnyArray]:
+    """(The weights with 0 for bad ones, whether each matrix has none). Known ones are an error."""
+    weights = as_values(weights, name, dtype)
+    if weights.shape[-1:] != (count,) or weights.dtype.kind == "c":
         raise ValueError(
-            f"weights must be real, with one for each of the {m} rows; "
+            f"{name} must be real, with one for each of the {count} {of}; "
             f"got {weights.dtype} of shape {weights.shape}."
         )
     xp = namespace(weights)
-    valid = ((weights >= 0) & xp.isfinite(weights)).all(axis=-1)
-    if not is_traced(valid) and not valid.all():
-        raise ValueError("weights must be finite and not negative.")
-    positive = (weights > 0) & xp.isfinite(weights)
-    roots = xp.where(positive, xp.sqrt(xp.where(positive, weights, 1)), 0)
-    return roots.astype(np.finfo(dtype).dtype), valid
+    good = (weights >= 0) & xp.isfinite(weights)
+    if not is_traced(good) and not good.all():
+        raise ValueError(f"{name} must be finite and not negative.")
+    return xp.where(good, weights, 0).astype(np.finfo(dtype).dtype), good.all(axis=-1)
+
+
+def safe_root(values: AnyArray) -> AnyArray:
+    """The square root, with a derivative of zero at zero."""
+    xp = namespace(values)
+    return xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, 1)), 0)
 
 
 def _norms(M: Any) -> Any:

@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from sketchjax._linalg import control
 _T = TypeVar("_T")
 # jaxlib 0.10 runs a batched call on the calling thread while it has fewer operations than this.
 _SERIAL_WORK = 200_000
-_WAITS_FOR_THREADS = jaxlib.version.__version_info__ < (0, 12)
+WAITS_FOR_THREADS = jaxlib.version.__version_info__ < (0, 12)
 _ACCELERATOR_WORK = 2**30  # enough to keep one busy
 
 
@@ -38,7 +38,7 @@ def batch_shape(arrays: Sequence[Array | jax.core.ShapedArray], depth: int) -> t
 def with_batch_axis(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
     """What a batching rule was given, with the new axis first."""
     pairs = zip(arrays, axes, strict=True)
-    return [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    return [jnp.expand_dims(a, 0) if i is None else jnp.moveaxis(a, i, 0) for a, i in pairs]
 
 
 def abstract_result(
@@ -68,7 +68,7 @@ def in_groups(
     def select(part: Callable[[Array], Array]) -> list[Array]:
         return [part(a) if own else a for a, own in zip(arrays, mapped, strict=True)]
 
-    def group(part: Callable[[Array], Array], size: float) -> Sequence[Array]:
+    def group(part: Callable[[Array], Array], size: int) -> Sequence[Array]:
         if size == 1:  # without vmap, its own branches and loops stay as they are
             return [result[None] for result in function(*select(lambda a: part(a)[0]))]
         axes = [0 if own else None for own in mapped]
@@ -179,13 +179,15 @@ def _evaluate(
             return function(*arrays)
         zeros = [jnp.zeros(a.shape, a.dtype) for a in jaxpr.out_avals]
         return control.cond(where, lambda: function(*arrays), lambda: zeros)
-    if always and not (cpu and _WAITS_FOR_THREADS):
+    if always and not (cpu and WAITS_FOR_THREADS):
         return in_groups(function, arrays, depth, math.inf)
     size = max(((_SERIAL_WORK if cpu else _ACCELERATOR_WORK) - 1) // work, 1)
     return in_groups(function, arrays, depth, size, None if always else where)
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], **params) -> tuple[list, list]:  # type: ignore[no-untyped-def]  # noqa: ANN003
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], **params: Any
+) -> tuple[list, list]:
     jaxpr, depth = params.pop("jaxpr"), params.pop("depth")
     if axes[0] is not None or params["always"]:
         operands = with_batch_axis(operands, axes)
@@ -209,7 +211,7 @@ def _substituted(jaxpr: core.ClosedJaxpr, fixed: Sequence[Array], free: list[boo
     return function
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Array], **params) -> tuple[list, list]:  # type: ignore[no-untyped-def]  # noqa: ANN003
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array], **params: Any) -> tuple[list, list]:
     results, (where, *arrays) = _memberwise_p.bind(*primals, **params), primals
     jaxpr, moving = params.pop("jaxpr"), [not isinstance(t, ad.Zero) for t in tangents[1:]]
     inexact = [jnp.issubdtype(result.dtype, jnp.inexact) for result in results]
@@ -229,7 +231,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Array], **params) -> tuple
     ]
 
 
-def _transpose(cotangents: Sequence[Array], where: Array, *arrays: Array, **params) -> list:  # type: ignore[no-untyped-def]  # noqa: ANN003
+def _transpose(cotangents: Sequence[Array], where: Array, *arrays: Array, **params: Any) -> list:
     jaxpr, depth = params.pop("jaxpr"), params["depth"]
     linear = [ad.is_undefined_primal(array) for array in arrays]
     known = [array for array, own in zip(arrays, linear, strict=True) if not own]

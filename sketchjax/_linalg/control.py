@@ -4,6 +4,7 @@ There a value's type says along which axes of the mesh it varies. A loop that st
 and a branch that returns one must first be cast to the type of the values that they meet.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -78,4 +79,6 @@ def scan(
     if _inside():
         axes = _of_loop(lambda state: body(state, jax.tree.map(lambda x: x[0], xs)), state)
         body, state = _casting(body, axes), _cast(state, axes)
-    return lax.scan(body, state, xs, length)
+    empty = length == 0 or any(len(x) == 0 for x in jax.tree.leaves(xs))
+    with jax.disable_jit(False) if empty else contextlib.nullcontext():  # which would refuse it
+        return lax.scan(body, state, xs, length)

@@ -67,7 +67,7 @@ def _arrays(buffers: ctypes.Structure) -> list[NDArray]:
         shape, dtype = buffer.shape[: buffer.ndim], np.dtype(_DTYPES[buffer.dtype])
         size = math.prod(shape) * dtype.itemsize
         memory = (ctypes.c_char * size).from_address(buffer.data) if size else None
-        arrays.append(np.ndarray(shape, dtype, memory))
+        arrays.append(np.ndarray(shape, dtype, memory))  # type: ignore[arg-type]
     return arrays
 
 

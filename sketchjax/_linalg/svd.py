@@ -6,12 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from sketchjax._linalg import lapack
 from sketchjax._linalg.basics import adjoint, eps, safe_divide
 
 
-def default_rtol(A: Any) -> float:
-    """The default singular-value cut-off relative to σ₁: 4·sqrt(m + n)·eps."""
-    return min(4 * math.sqrt(sum(A.shape[-2:])) * eps(A), 0.1)  # the cap is for half precision
+def default_rtol(A: Any, unit: float | None = None) -> float:
+    """The default cut-off relative to σ₁: 4·sqrt(m + n)·eps, for A's eps or for `unit`."""
+    unit = eps(A) if unit is None else unit
+    return min(4 * math.sqrt(sum(A.shape[-2:])) * unit, 0.1)  # the cap is for half precision
 
 
 def svd_factors(
@@ -20,12 +22,12 @@ def svd_factors(
     """(L, R, rank, σ) with M⁺ = L R*. R is orthonormal, and L is zero past the rank."""
     M = jnp.where(jnp.isfinite(M), M, 0)  # LAPACK can hang on inf
     if hermitian:
-        values, U = jnp.linalg.eigh(M, symmetrize_input=False)
+        values, U = lapack.eigh(M, symmetrize_input=False)
         order = jnp.argsort(-jnp.abs(values))
         values, U = values[order], U[:, order]
         V = U
     else:
-        U, values, Vh = jnp.linalg.svd(M, full_matrices=False)
+        U, values, Vh = lapack.svd(M, full_matrices=False)
         V = adjoint(Vh)
     sigma = jnp.abs(values)
     keep = sigma > rtol * sigma[0]

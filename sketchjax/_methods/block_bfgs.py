@@ -4,11 +4,10 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int, PRNGKeyArray
 
-from sketchjax._linalg import adjoint, norm, range_basis, safe_divide, unit_scale
+from sketchjax._linalg import adjoint, lapack, norm, range_basis, safe_divide, unit_scale
 from sketchjax._operands import Matrix, dense, require_square, stored_entries
 from sketchjax._protocol import Sketched, definite_status, stepping, typical_draw
 from sketchjax._status import first_failure
@@ -29,10 +28,10 @@ def orthonormal_draw(S: Draw, n: int, dtype: jnp.dtype) -> Inexact[Array, "n tau
 def factored_update(L: Array, G: Array, S: Array, Y: Array) -> BFGSState:
     """The factor of SΔS* + (I − SΔY*) LL* (I − YΔS*), for an orthonormal G, S = LG and Y = AS."""
     H = adjoint(S) @ Y + jnp.diag(~G.any(axis=0))
-    definite = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(H))).all()
-    C = jnp.linalg.cholesky(jnp.where(definite, H, jnp.eye(len(H), dtype=H.dtype)))  # Δ = (CC*)⁻¹
-    right = adjoint(G) - jsl.solve_triangular(C, adjoint(Y) @ L, lower=True)
-    change = jsl.solve_triangular(C, right, lower=True, trans="C")
+    definite = jnp.isfinite(lapack.cholesky(lax.stop_gradient(H))).all()
+    C = lapack.cholesky(jnp.where(definite, H, jnp.eye(len(H), dtype=H.dtype)))  # Δ = (CC*)⁻¹
+    right = adjoint(G) - lapack.solve_triangular(C, adjoint(Y) @ L, lower=True)
+    change = lapack.solve_triangular(C, right, lower=True, trans="C")
     return BFGSState(L + S @ jnp.where(definite, change, 0), definite)
 
 
@@ -59,7 +58,7 @@ class BlockBFGS(Sketched):
         return multiple * jnp.eye(len(M), dtype=M.dtype)
 
     def state_from(self, X: Array, A: Matrix) -> BFGSState:
-        L = jnp.linalg.cholesky(X)
+        L = lapack.cholesky(X)
         return BFGSState(
             jnp.where(jnp.isfinite(L).all(), L, jnp.diag(jnp.diag(self.default_start(A)) ** 0.5)),
             jnp.array(True),
@@ -73,7 +72,7 @@ class BlockBFGS(Sketched):
             G = orthonormal_draw(self.draw_sketch(key, jnp.eye(n, dtype=A.dtype), A), n, A.dtype)
         else:
             S = orthonormal_draw(self.draw_sketch(key, self.value(state), A), n, A.dtype)
-            G = orthonormal_draw(jnp.linalg.solve(L, S), n, A.dtype)
+            G = orthonormal_draw(lapack.solve(L, S), n, A.dtype)
         S = L @ G
         return factored_update(L, G, S, A @ S)
 

@@ -3,10 +3,9 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 from jaxtyping import Array, Float, Inexact, Int
 
-from sketchjax._linalg import adjoint, range_basis, safe_divide
+from sketchjax._linalg import adjoint, lapack, range_basis, safe_divide
 from sketchjax._methods.kaczmarz import row_residuals, sketched_rhs
 from sketchjax._operands import Matrix, dense
 from sketchjax._protocol import Bases, SketchAndProject, definite_status, not_hermitian
@@ -21,8 +20,8 @@ def _conjugate(S: Draw, A: Matrix) -> tuple[Inexact[Array, "tau tau"], Inexact[A
     identity = jnp.eye(S.shape[-1], dtype=A.dtype)
     G, T = range_basis(combine(S, identity, A.shape[0]), jnp.zeros((), identity.real.dtype))
     Y = times(A, S)
-    C = jnp.linalg.cholesky(adjoint(G) @ Y @ T + jnp.diag(~G.any(axis=0)))
-    T = adjoint(jsl.solve_triangular(C, adjoint(T), lower=True))
+    C = lapack.cholesky(adjoint(G) @ Y @ T + jnp.diag(~G.any(axis=0)))
+    T = adjoint(lapack.solve_triangular(C, adjoint(T), lower=True))
     return T, Y @ T
 
 

@@ -19,12 +19,11 @@ from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.convert import (
     as_matrix,
     as_operand,
-    fits_memory,
     in_jax,
-    require_memory,
     require_square,
 )
 from sketchjax._operands.matrix_free import operator
+from sketchjax._operands.memory import fits_memory, require_memory
 from sketchjax._operands.sharding import compiler_placed, entry_point, gathered
 from sketchjax._operands.sparse import Sparse
 from sketchjax._operands.values import as_array, as_values

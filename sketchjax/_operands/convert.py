@@ -1,24 +1,17 @@
 """The one way in: whatever a user passes becomes an array or an operator."""
 
-import math
-import os
 import sys
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jsparse
 from scipy.sparse.linalg import LinearOperator
 
-from sketchjax._arguments import is_symbolic
 from sketchjax._operands.base import Matrix, Operator
 from sketchjax._operands.matrix_free import from_lineax, from_scipy, in_dtype
 from sketchjax._operands.sparse import Sparse, from_entries
 from sketchjax._operands.values import as_array, as_values, working_dtype
-
-_USE_FACTORS = "Use sketchjax.lstsq(A, b), or factor(A, max_rank=k), which keeps k columns."
 
 
 def _from_sparse(A: Any, precisions: tuple[Any, ...]) -> Any:
@@ -96,34 +89,4 @@ def require_square(A: Matrix, user: str) -> None:
         raise ValueError(
             f"{user} needs a square, symmetric (Hermitian) A, got shape {A.shape}. "
             "For a general matrix use SATAX, or pinv with hermitian=False."
-        )
-
-
-def _memory() -> float:
-    """The bytes that the devices hold in all, or infinity where the platform does not say."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit:
-        return limit * jax.device_count()
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
-    except (AttributeError, OSError, ValueError):
-        return math.inf
-
-
-def fits_memory(shape: tuple[int, ...], dtype: Any) -> bool:
-    if is_symbolic(shape):
-        return True
-    needed = math.prod(shape) * jnp.dtype(dtype).itemsize
-    return needed <= 2**28 or needed <= _memory()
-
-
-def require_memory(
-    shape: tuple[int, ...], dtype: Any, what: str, remedy: str = _USE_FACTORS
-) -> None:
-    """Refuse, before any work, a dense array that is larger than the memory."""
-    if not fits_memory(shape, dtype):
-        needed = math.prod(shape) * jnp.dtype(dtype).itemsize
-        raise ValueError(
-            f"{what} of shape {shape} needs {needed / 1e9:.1f} GB, and there are "
-            f"{_memory() / 1e9:.1f} GB. {remedy}"
         )

@@ -24,10 +24,8 @@ def _is_sharded(leaf: Any) -> bool:
 
 
 def _needs_placing(leaf: Any) -> bool:
-    """A traced array may be one of a batch that is sharded, which its own type does not show."""
-    if isinstance(leaf, jax.core.Tracer) and jax.typeof(leaf).sharding.mesh.explicit_axes:
-        return True
-    return _is_sharded(leaf)
+    """Even a whole copy on each device makes JAX ask for the sharding of some operations."""
+    return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
 def _as_leaf(leaf: Any) -> Any:
@@ -56,7 +54,7 @@ def compiler_placed(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """An entry point whose intermediate arrays the compiler places, even on an explicit mesh.
 
     There JAX would ask for the sharding of every product that sums over a sharded axis. Results
-    are sharded along the axis that matches the sharded one of the largest argument.
+    are sharded along the axes that match the sharded ones of the largest argument.
     """
 
     @functools.wraps(function)
@@ -107,6 +105,19 @@ def in_place(function: Callable[..., _T], tree: _T, *others: Any) -> _T:
         return jax.sharding.auto_axes(function, out_sharding=like)(tree, *others)
 
 
+def _matching_spec(
+    given: tuple[int, ...], spec: PartitionSpec, shape: tuple[int, ...]
+) -> PartitionSpec:
+    """A batch axis keeps its place, and a matrix's axis goes to the last one of its length."""
+    found = [None] * len(shape)
+    for i, (size, names) in enumerate(zip(given, spec, strict=False)):
+        free = [j for j, length in enumerate(shape) if length == size and found[j] is None]
+        in_batch = i < len(given) - 2 and shape[: i + 1] == given[: i + 1]
+        if names and free:
+            found[i if in_batch else free[-1]] = names
+    return PartitionSpec(*found)
+
+
 @eqx.filter_jit
 def _placed(function: Callable[..., _T], arrays: Any, rest: Any) -> _T:
     def call(arrays: Any) -> Any:
@@ -116,13 +127,10 @@ def _placed(function: Callable[..., _T], arrays: Any, rest: Any) -> _T:
     placed = list(filter(_needs_placing, jax.tree.leaves(arrays)))
     largest = max(placed, key=lambda leaf: (_is_sharded(leaf), leaf.size))
     sharding = jax.typeof(largest).sharding
-    pairs = zip(largest.shape, sharding.spec, strict=False)
-    size, names = next((pair for pair in pairs if pair[1]), (None, None))
 
     def place(result: jax.ShapeDtypeStruct) -> NamedSharding:
-        last = max((i for i, length in enumerate(result.shape) if length == size), default=None)
-        spec = [names if i == last else None for i in range(result.ndim)]
-        return NamedSharding(sharding.mesh, PartitionSpec(*spec))
+        spec = _matching_spec(largest.shape, sharding.spec, result.shape)
+        return NamedSharding(sharding.mesh, spec)
 
     with jax.sharding.use_abstract_mesh(sharding.mesh):
         anywhere = NamedSharding(sharding.mesh, PartitionSpec())

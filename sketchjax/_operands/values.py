@@ -11,6 +11,7 @@ from jaxtyping import Array, Inexact
 
 from sketchjax._arguments import warn
 from sketchjax._linalg import is_traced
+from sketchjax._operands.tables import part_types
 
 
 def _from_objects(value: Any, array: np.ndarray) -> np.ndarray:
@@ -18,6 +19,8 @@ def _from_objects(value: Any, array: np.ndarray) -> np.ndarray:
         array = value.to_numpy(object, na_value=np.nan)
     if not all(isinstance(entry, numbers.Number | np.bool_) for entry in array.flat):
         raise ValueError("not every entry is a number")
+    if part_types(value) == {"float32"}:
+        return array.astype(np.float32)
     return array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
 
 

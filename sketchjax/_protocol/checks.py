@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from sketchjax._linalg import eps
+from sketchjax._linalg import eps, lapack
 from sketchjax._operands import Matrix, asymmetry, dense, require_square
 from sketchjax._status import Status, first_failure
 
@@ -17,6 +17,6 @@ def not_hermitian(A: Matrix, user: str) -> tuple[Bool[Array, ""], Status]:
 def definite_status(A: Matrix, user: str) -> Int[Array, ""]:
     """Success if A is positive definite. It costs a Cholesky factor."""
     asymmetric, M = not_hermitian(A, user), dense(A)
-    pivots = jnp.abs(jnp.diag(jnp.linalg.cholesky(M))) ** 2
+    pivots = jnp.abs(jnp.diag(lapack.cholesky(M))) ** 2
     definite = jnp.all(pivots > 4 * len(M) * eps(M) * jnp.diag(M).real)
     return first_failure(asymmetric, (~definite, Status.not_positive_definite))

@@ -23,6 +23,7 @@ from sketchjax._pseudoinverse.settings import (
     for_each,
     is_default_cutoff,
     options_for,
+    own_eps,
 )
 from sketchjax._pseudoinverse.staged import solve as staged
 
@@ -125,9 +126,10 @@ def pinv(
     """
     if A is not None and a is not None:
         raise TypeError("A and a are the same argument. Pass only one.")
-    A, rtol = as_operand(a if A is None else A, batched=True), either_rtol(rtol, rcond)
-    settings = Settings.of(A, rtol, atol, damping, rank)
-    options = options_for(A, Form.dense, settings, hermitian, None)
+    given, rtol = a if A is None else A, either_rtol(rtol, rcond)
+    unit = own_eps(given, A := as_operand(given, batched=True))
+    settings = Settings.of(A, unit, rtol, atol, damping, rank)
+    options = options_for(A, unit, Form.dense, settings, hermitian, None)
     if runs_at_once(A, settings, key):
         options = options._replace(review=is_default_cutoff(rtol, atol))
         problem = Problem(A, settings.filter(), seed_of(key))
@@ -137,9 +139,11 @@ def pinv(
 
 def pinv_report(A: AnyMatrix, rtol: float | None, hermitian: bool, rank: int | None) -> Result:
     """What a direct call of `pinv` computes for one matrix, with its rank, status and route."""
-    A = as_operand(A)
-    settings = Settings.of(A, rtol, 0, 0, rank)
-    options = options_for(A, Form.dense, settings, hermitian, None)._replace(review=rtol is None)
+    unit = own_eps(A, A := as_operand(A))
+    settings = Settings.of(A, unit, rtol, 0, 0, rank)
+    options = options_for(A, unit, Form.dense, settings, hermitian, None)._replace(
+        review=rtol is None
+    )
     problem = Problem(A, settings.filter(), seed_of(None))
     if runs_at_once(A):
         return on_host(_SOLVER, problem, options)
@@ -177,9 +181,9 @@ def factor(
         >>> int(F.rank), (F @ jnp.array([2.0, 2.0, 2.0])).round(6).tolist()
         (1, [1.0, 1.0])
     """
-    given, A = A, as_matrix(A, batched=True)
-    settings = Settings.of(A, rtol, atol, damping, rank)
-    options = options_for(A, Form.factors, settings, hermitian, max_rank)
+    unit = own_eps(given := A, A := as_matrix(given, batched=True))
+    settings = Settings.of(A, unit, rtol, atol, damping, rank)
+    options = options_for(A, unit, Form.factors, settings, hermitian, max_rank)
     operand = as_operand(given) if isinstance(given, LinearOperator) else A
     if runs_at_once(operand, settings, key):
         form = Form.compact if A.ndim == 2 else Form.factors

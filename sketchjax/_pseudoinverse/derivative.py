@@ -87,6 +87,7 @@ class _Normal(NamedTuple):
 
     def ridge_solve(self, V: Array) -> Array:
         def solve(_: object, V: Array) -> Array:
+            assert self.damping is not None
             return self.solve(V) + self.outside(V) / self.damping
 
         return lax.custom_linear_solve(self.times, V, solve, lambda _, V: solve(_, V.conj()).conj())

@@ -23,6 +23,7 @@ from sketchjax._linalg import (
     safe_divide,
 )
 from sketchjax._linalg.batches import memberwise
+from sketchjax._linalg.lapack import svd_work
 from sketchjax._operands import (
     Matrix,
     Operator,
@@ -40,7 +41,6 @@ from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_o
 from sketchjax._pseudoinverse.factors import Factors
 from sketchjax._pseudoinverse.problem import Filter, Form, Options, Route
 from sketchjax._pseudoinverse.staged.inverse import dropped_part
-from sketchjax._pseudoinverse.staged.solve import svd_work
 from sketchjax._pseudoinverse.staged.svd import by_svd
 from sketchjax._status import Status
 

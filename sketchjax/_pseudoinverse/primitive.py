@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 from numpy.typing import NDArray
 
 from sketchjax._derivative import frozen
-from sketchjax._linalg import ffi, is_traced, precise
+from sketchjax._linalg import AnyArray, ffi, is_traced, precise
 from sketchjax._linalg.batches import abstract_result, batch_shape, in_groups, with_batch_axis
 from sketchjax._operands import Operator, Sparse
 from sketchjax._operands.sparse import on_one_device
@@ -55,12 +55,17 @@ class Solver(NamedTuple):
         return self
 
 
+def host_reads(A: AnyMatrix) -> bool:
+    """Whether NumPy or SciPy can multiply by A."""
+    return isinstance(A, Sparse) or not isinstance(A, Operator)
+
+
 def _fits_host(A: AnyMatrix, others: PyTree) -> bool:
     """Whether concrete arguments lie in the memory of one CPU device, or would be put there."""
-    if isinstance(A, Operator) and not isinstance(A, Sparse):
+    if not host_reads(A):
         return False
     arrays = [leaf for leaf in jax.tree.leaves((A, others)) if isinstance(leaf, jax.Array)]
-    devices = {device for array in arrays for device in array.sharding.device_set}
+    devices: set = {device for array in arrays for device in array.sharding.device_set}
     if isinstance(A, jax.Array | Sparse):
         return [device.platform for device in devices] == ["cpu"]
     return len(devices) <= 1 and jax.default_backend() == "cpu"
@@ -99,7 +104,7 @@ def _fill(
     solver: Solver,
     fields: Sequence[NDArray | None],
     outputs: Result,
-    shape: Sequence[int],
+    shape: tuple[int, ...],
     options: Options,
 ) -> None:
     """Solve each member of a batch, whose axes come first in every array."""
@@ -125,7 +130,7 @@ def _fill(
                 else solver.host(problem, options, own[0])
             )
             for out, array in zip(own, found, strict=True):
-                if array is not out:
+                if out is not None and array is not out:
                     out[...] = array
 
 
@@ -136,7 +141,7 @@ def _called_from_xla(
         return [arrays.pop(0) if own else None for own in present]
 
     fields, results = restored(inputs, static["fields"]), restored(outputs, static["results"])
-    _fill(solver, fields, Result(*results), static["shape"], Options(*static["options"]))
+    _fill(solver, fields, Result(*results), tuple(static["shape"]), Options(*static["options"]))
 
 
 def on_host(solver: Solver, problem: Problem, options: Options) -> Result:
@@ -146,10 +151,10 @@ def on_host(solver: Solver, problem: Problem, options: Options) -> Result:
     if A.ndim == 2:
         with np.errstate(all="ignore"), blas_threads(A.shape, options.differentiated):
             result = solver.host(_from_fields(fields, A.shape), options, None)
-        report = map(np.int32, (result.rank, result.status, result.route))
-        return Result(*result[:4], *report, np.bool_(result.truncated))
+        report = {name: np.int32(getattr(result, name)) for name in ("rank", "status", "route")}
+        return result._replace(**report, truncated=np.bool_(result.truncated))
     batch, shape = A.shape[:-2], A.shape[-2:]
-    fields[-2] = np.broadcast_to(fields[-2], batch)  # the seed
+    fields[-2] = np.broadcast_to(np.asarray(problem.seed), batch)
     shapes = options.shapes(shape, 0 if B is None else B.shape[-1], A.dtype)
     outputs = jax.tree.map(lambda s: aligned((*batch, *s.shape), s.dtype), shapes)
     _fill(solver, fields, outputs, shape, options)
@@ -166,17 +171,15 @@ class _Call(NamedTuple):
     others: tuple  # the leaves that are not arrays, with None for those that are
     depth: int = 0
 
-    def problem(self, arrays: Sequence[Array]) -> Problem:
+    def problem(self, arrays: Sequence[AnyArray]) -> Problem:
         given = iter(arrays)
-        return self.tree.unflatten([next(given) if leaf is None else leaf for leaf in self.others])
+        return jax.tree.unflatten(self.tree, [next(given) if x is None else x for x in self.others])
 
-    def shapes(self, arrays: Sequence[Array]) -> Result:
+    def shapes(self, arrays: Sequence[AnyArray]) -> Result:
         A, _, _, B = self.problem(arrays)
         columns = 0 if B is None else B.shape[-1]
-        shapes, batch = (
-            self.options.shapes(self.shape, columns, A.dtype),
-            batch_shape(arrays, self.depth),
-        )
+        shapes = self.options.shapes(self.shape, columns, A.dtype)
+        batch = batch_shape(arrays, self.depth)
         return jax.tree.map(lambda s: jax.ShapeDtypeStruct((*batch, *s.shape), s.dtype), shapes)
 
 
@@ -190,7 +193,8 @@ def traced_solve(solver: Solver, problem: Problem, options: Options) -> Result:
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
     arrays = [jnp.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)]
     call = _Call(solver, options, problem.A.shape, tree, others)
-    return jax.tree.structure(call.shapes(arrays)).unflatten(_solve_p.bind(*arrays, call=call))
+    results = _solve_p.bind(*arrays, call=call)
+    return jax.tree.unflatten(jax.tree.structure(call.shapes(arrays)), results)
 
 
 @_solve_p.def_impl
@@ -237,19 +241,23 @@ def _hosted(*arrays: Array, call: _Call) -> Sequence[Array]:
     )
 
 
-def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: object, call: _Call) -> object:
-    module, A = context.module_context, call.problem(context.avals_in).A
-    axes = module.axis_context  # inside shard_map it has a mesh, and otherwise a number of devices
-    local = getattr(axes, "num_devices", None) == 1 or (
-        hasattr(axes, "manual_axes") and set(axes.mesh.axis_names) == set(axes.manual_axes)
-    )
+def _is_on_one_device(module: mlir.ModuleContext) -> bool:
+    """Inside `shard_map` a program has a mesh, and otherwise a number of devices."""
+    axes = module.axis_context
+    if hasattr(axes, "manual_axes") and hasattr(axes, "mesh"):
+        return set(axes.mesh.axis_names) == set(axes.manual_axes)
+    return getattr(axes, "num_devices", None) == 1
+
+
+def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: object, call: _Call) -> Sequence:
+    arrays: Sequence[AnyArray] = context.avals_in
     hosted = (
-        local
+        _is_on_one_device(context.module_context)
         and ffi.is_available()
-        and not module.lowering_parameters.for_export  # it must run without this package
+        and not context.module_context.lowering_parameters.for_export  # it must stand alone
         and call.options.width > 0
-        and not is_trivial(call.shape, math.prod(batch_shape(context.avals_in, call.depth)))
-        and (isinstance(A, Sparse) or not isinstance(A, Operator))
+        and not is_trivial(call.shape, math.prod(batch_shape(arrays, call.depth)))
+        and host_reads(call.problem(arrays).A)
     )
     return mlir.lower_fun(_hosted if hosted else _staged)(context, *operands, call=call)
 
@@ -261,7 +269,7 @@ def _batch(arrays: Sequence[Array], axes: Sequence[int | None], *, call: _Call) 
         results = _solve_p.bind(*with_batch_axis(arrays, axes), call=own)
         return results, [0] * len(results)
     # Only the right-hand sides vary, so they become more columns of one solve.
-    B = jnp.moveaxis(B, axes[-1], -1)
+    B = jnp.moveaxis(B, axes[-1] or 0, -1)
     x, *others = _solve_p.bind(*arrays[:-1], B.reshape(*B.shape[:-2], -1), call=call)
     return [x.reshape(*x.shape[:-1], *B.shape[-2:]), *others], [x.ndim, *[None] * len(others)]
 
@@ -272,6 +280,6 @@ def _constant(primals: Sequence[Array], _: Sequence[Array], *, call: _Call) -> t
 
 
 mlir.register_lowering(_solve_p, mlir.lower_fun(_staged))
-mlir.register_lowering(_solve_p, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(_solve_p, _lower_for_cpu, platform="cpu")  # type: ignore[arg-type]
 batching.primitive_batchers[_solve_p] = _batch
 ad.primitive_jvps[_solve_p] = _constant

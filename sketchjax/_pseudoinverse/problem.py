@@ -66,7 +66,9 @@ class Filter(NamedTuple):
         valid = (self.rtol >= 0) & (self.atol >= 0)
         for setting in self.root, self.limit:
             valid = valid if setting is None else valid & (setting >= 0)
-        causes = np.int32([Status.nonfinite_input, Status.invalid_input, Status.not_hermitian])
+        causes = np.array(
+            [Status.nonfinite_input, Status.invalid_input, Status.not_hermitian], "i4"
+        )
         later = ~valid * causes[1] + (valid ^ (valid & hermitian)) * causes[2]
         return ~finite * causes[0] + finite * later
 
@@ -101,7 +103,7 @@ class Problem(NamedTuple):
     A: AnyMatrix
     cut: Filter
     seed: AnyArray
-    B: AnyArray | None = None  # the right-hand sides of lstsq
+    B: AnyArray = None  # the right-hand sides, for lstsq only
 
 
 class Form(enum.StrEnum):
@@ -118,10 +120,10 @@ class Result(NamedTuple):
 
     value: AnyArray  # A⁺, A⁺B or L
     right: AnyArray | None  # R
-    # W, with WW* = (T*T + λ)⁻¹ on the kept singular vectors of T, the tall one of scale·A and its
-    # adjoint. If `truncated` or `spectral`, its columns are T's right singular vectors in order:
-    # the kept ones so scaled, and then, if there is room for them all, the dropped ones.
-    root: AnyArray | None
+    # For a derivative only: W, with WW* = (T*T + λ)⁻¹ on the kept singular vectors of T, the tall
+    # one of scale·A and its adjoint. If `truncated` or `spectral`, its columns are T's right
+    # singular vectors: the kept ones so scaled, and then the dropped ones if they all have room.
+    root: AnyArray
     scale: AnyArray
     rank: AnyArray
     status: AnyArray

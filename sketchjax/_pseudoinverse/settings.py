@@ -13,6 +13,7 @@ from sketchjax._arguments import flag, positive_integer, setting
 from sketchjax._derivative import frozen
 from sketchjax._linalg import AnyArray, default_rtol, eps, is_traced, namespace
 from sketchjax._operands import Matrix, require_memory, require_square
+from sketchjax._operands.tables import given_eps
 from sketchjax._pseudoinverse.problem import AnyMatrix, Filter, Form, Options, is_small
 
 _T = TypeVar("_T")
@@ -29,14 +30,16 @@ class Settings(NamedTuple):
     @staticmethod
     def of(
         A: AnyMatrix,
+        unit: float,
         rtol: ArrayLike | None,
         atol: ArrayLike | None,
         damping: ArrayLike,
         rank: ArrayLike | None,
     ) -> "Settings":
+        """`unit` is the eps of A as it was given, which sets the default cut-off."""
         batch, real = A.shape[:-2], np.finfo(A.dtype).dtype
         given = {
-            "rtol": default_rtol(A) if rtol is None else rtol,
+            "rtol": default_rtol(A, unit) if rtol is None else rtol,
             "atol": 0 if atol is None else atol,
             "damping": damping,
         }
@@ -54,6 +57,11 @@ class Settings(NamedTuple):
         return Filter(self.rtol, self.atol, xp.sign(damping) * xp.sqrt(abs(damping)), self.rank)
 
 
+def own_eps(given: object, A: AnyMatrix) -> float:
+    """That of the precision in which A came, whatever it was converted or promoted to."""
+    return eps(A) if np.finfo(A.dtype).bits == 32 else max(eps(A), given_eps(given))
+
+
 def either_rtol(rtol: ArrayLike | None, rcond: ArrayLike | None) -> ArrayLike | None:
     if rtol is not None and rcond is not None:
         raise ValueError("rtol and rcond are the same setting. Pass only rtol.")
@@ -65,7 +73,7 @@ def is_default_cutoff(rtol: ArrayLike | None, atol: ArrayLike) -> bool:
 
 
 def options_for(
-    A: AnyMatrix, form: Form, settings: Settings, hermitian: bool, max_rank: int | None
+    A: AnyMatrix, unit: float, form: Form, settings: Settings, hermitian: bool, max_rank: int | None
 ) -> Options:
     if flag(hermitian, "hermitian"):
         require_square(A, "hermitian=True")
@@ -78,7 +86,9 @@ def options_for(
     else:
         width = min(width, positive_integer(max_rank, "max_rank"))
         require_memory((*batch, m + n, width), A.dtype, "A factorisation")
-    options = Options(form, eps(A), default_rtol(A), width, max_rank is not None, bool(hermitian))
+    options = Options(
+        form, unit, default_rtol(A, unit), width, max_rank is not None, bool(hermitian)
+    )
     # Singular vectors cost a small matrix little, and spare its derivative a branch to compile.
     return options._replace(spectral=is_small((m, n)) and width == min(m, n) and max_rank is None)
 

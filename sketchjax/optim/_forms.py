@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, DTypeLike, Float, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import eps, norm, probes, range_basis, safe_divide, seed_of
+from sketchjax._linalg import eps, lapack, norm, probes, range_basis, safe_divide, seed_of
 from sketchjax._methods.block_bfgs import factored_update, orthonormal_draw
 from sketchjax._methods.saxas import symmetric_update
 from sketchjax._operands import finite_part
@@ -30,7 +30,7 @@ def definite_basis(S: Block, Y: Block) -> tuple[Float[Array, "k k"], Float[Array
     H = S.T @ Y
     noise = eps(H) * norm(S, 0) * norm(Y, 0)
     scale = safe_divide(1, jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(H)), noise)))
-    values, vectors = jnp.linalg.eigh(finite_part(scale[:, None] * H * scale[None, :]))
+    values, vectors = lapack.eigh(finite_part(scale[:, None] * H * scale[None, :]))
     values = jnp.where(jnp.abs(values) > 100 * eps(H) * jnp.abs(values).max(), values, 0)
     T = scale[:, None] * vectors * safe_divide(1, jnp.sqrt(jnp.abs(values)))[None, :]
     return T, jnp.sign(values)
@@ -150,7 +150,7 @@ class LowRank(Form):
         carried = jnp.where(fresh[None, :], random, state.Y)
         S = range_basis(_unit_columns(carried), jnp.zeros_like(damping))[0]
         Y = times(S)
-        values, vectors = jnp.linalg.eigh(finite_part(lax.stop_gradient(S.T @ Y)))
+        values, vectors = lapack.eigh(finite_part(lax.stop_gradient(S.T @ Y)))
         order = jnp.argsort(-jnp.abs(values))
         S = S @ vectors[:, order]
         Y = Y @ (vectors * jnp.where(values < 0, -1, 1)[None, :])[:, order]
@@ -165,7 +165,7 @@ class LowRank(Form):
             U, T = range_basis(Y * unit[None, :], jnp.zeros_like(damping))
             T, seen = unit[:, None] * T, v @ U
             return rest * (v - U @ seen) + U @ (T.T @ (H @ (T @ seen)))
-        inside = jnp.linalg.solve(H, v @ S)
+        inside = lapack.solve(H, v @ S)
         outside = rest * (v - state.Y @ inside - damping * (S @ inside))
-        overlap = jnp.linalg.solve(H, outside @ state.Y + damping * (outside @ S))
+        overlap = lapack.solve(H, outside @ state.Y + damping * (outside @ S))
         return outside + S @ (inside - overlap)

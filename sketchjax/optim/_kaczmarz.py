@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from sketchjax._arguments import in_range
-from sketchjax._linalg import eps, norm, precise, safe_divide, unshared
+from sketchjax._linalg import eps, lapack, norm, precise, safe_divide, unshared
 from sketchjax._operands import entry_point, finite_part, gathered
 from sketchjax._operands.closures import Closed, close
 from sketchjax._operands.sharding import replicated, resharded
@@ -39,14 +38,14 @@ class KaczmarzState(NamedTuple):
         damping: The current λ, relative to the mean of the diagonal of JJᵀ.
         status: `nonfinite_input` if the last update was skipped for a NaN or inf; else success.
         pace: Internal: η, and the losses that set it.
-        direction: Internal: the last d, an array for each array of parameters.
+        direction: Internal: the last d, a tree like that of the parameters.
     """
 
     count: Int[Array, ""]  # type: ignore[assignment]
     damping: Float[Array, ""]
     status: Int[Array, ""]
     pace: _Pace
-    direction: list[Array]
+    direction: PyTree
 
 
 def _paced(pace: _Pace, count: Array, loss: Array) -> _Pace:
@@ -92,20 +91,21 @@ def _step(
     least = eps(K) * len(K) / 2  # rounding moves K's eigenvalues by about this much
     strength = jnp.maximum(state.damping if damping is None else damping, least)
 
-    carried = momentum * sum(b @ d.ravel() for b, d in zip(J, state.direction, strict=True))
+    last, tree = jax.tree.flatten(state.direction)
+    carried = momentum * sum(b @ d.ravel() for b, d in zip(J, last, strict=True))
     scale = safe_divide(len(K), jnp.trace(K))
-    factor = jsl.cho_factor(K * scale + strength * jnp.eye(len(K), dtype=K.dtype))
-    alpha = finite_part(jsl.cho_solve(factor, r - carried) * scale)
+    L = lapack.cholesky(K * scale + strength * jnp.eye(len(K), dtype=K.dtype))
+    alpha = lapack.solve_triangular(L, r - carried, lower=True)
+    alpha = finite_part(lapack.solve_triangular(L, alpha, lower=True, trans="T") * scale)
     direction = [
-        momentum * d + (alpha @ block).reshape(d.shape)
-        for block, d in zip(J, state.direction, strict=True)
+        momentum * d + (alpha @ block).reshape(d.shape) for block, d in zip(J, last, strict=True)
     ]
 
     # The linear model's error is quadratic in the step, so one trial tells the length to take.
     trial = [p - (rate * d).astype(p.dtype) for p, d in zip(params, direction, strict=True)]
     change = rate * (carried + K @ alpha)
     error = norm(jax.vmap(lambda one: residual(trial, one))(examples).ravel() - (r - change))
-    allowed, solved = _TRUST * norm(change), jnp.isfinite(factor[0]).all()
+    allowed, solved = _TRUST * norm(change), jnp.isfinite(L).all()
     strays = ~(error <= allowed) | ~solved
     length = jnp.where(strays, finite_part(safe_divide(allowed, error)) * solved, 1).astype(K.dtype)
     direction = [length * d for d in direction]
@@ -113,7 +113,7 @@ def _step(
         strength = jnp.minimum(strength * jnp.where(strays, 1.5, 0.95).astype(K.dtype), 1 / eps(K))
 
     pace = _paced(state.pace, state.count + 1, jnp.mean(r**2))
-    after = KaczmarzState(state.count + 1, strength, state.status, pace, direction)
+    after = KaczmarzState(state.count + 1, strength, state.status, pace, tree.unflatten(direction))
     after = jax.tree.map(lambda new, old: jnp.where(finite, new, old), after, state)
     status = first_failure((~finite, Status.nonfinite_input))
     steps = [jnp.where(finite, -rate * d, 0) for d in direction]
@@ -163,9 +163,9 @@ def kaczmarz_newton(
 
     @entry_point
     def init(params: PyTree) -> KaczmarzState:
-        leaves, _ = floating(as_parameters(params))
+        leaves, rebuild = floating(as_parameters(params))
         dtype = jnp.result_type(jnp.float32, *leaves)
-        zeros = [jnp.zeros(leaf.shape, dtype) for leaf in leaves]
+        zeros = rebuild([jnp.zeros(leaf.shape, dtype) for leaf in leaves])
         first, *pace = (jnp.array(value, dtype) for value in (_START, _RATE, 0, 0))
         return unshared(KaczmarzState(jnp.int32(0), first, jnp.int32(0), _Pace(*pace), zeros))
 

@@ -30,7 +30,9 @@ def as_parameters(params: PyTree) -> PyTree:
 def floating(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
     """A pytree's floating arrays, and the way back to a tree with None for all else."""
     leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_inexact_array))
-    if any(map(jnp.iscomplexobj, leaves)) or not (leaves or _has_mask(tree)):
+    if any(map(jnp.iscomplexobj, leaves)) or (
+        jax.tree.leaves(tree) and not (leaves or _has_mask(tree))
+    ):
         raise TypeError("The parameters must hold real floating arrays. Split complex ones in two.")
     return leaves, lambda leaves: jax.tree.unflatten(structure, leaves)
 

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 from jaxtyping import Array, DTypeLike, Float
 
-from sketchjax._linalg import norm, probes, safe_divide
+from sketchjax._linalg import lapack, norm, probes, safe_divide
 
 _MEMORY = 0.9  # of the mean, for each refresh
 
@@ -24,7 +23,7 @@ class Side(NamedTuple):
 
     @staticmethod
     def empty(n: int, rank: int, seed: Array, dtype: DTypeLike) -> "Side":
-        U = jnp.linalg.qr(probes(seed, (n, min(rank, n)), dtype))[0]
+        U = lapack.qr(probes(seed, (n, min(rank, n)), dtype))[0]
         zeros = jnp.zeros((U.shape[1],) * 2, dtype)
         return Side(U, zeros, jnp.zeros((), dtype), zeros)
 
@@ -35,12 +34,12 @@ class Side(NamedTuple):
         level, H, U = _MEMORY * self.level + 1, _MEMORY * self.H, self.U
         if rank < n:
             # The shift keeps the directions that no gradient has reached.
-            U = jnp.linalg.qr(U @ (H + 0.01 * level * identity) + G @ (G.T @ U))[0]
+            U = lapack.qr(U @ (H + 0.01 * level * identity) + G @ (G.T @ U))[0]
             H = (turn := U.T @ self.U) @ H @ turn.T
         H = H + (seen := U.T @ G) @ seen.T
         rest = jnp.maximum(n * level - jnp.trace(H), 0) / (n - rank) if rank < n else 0
-        C = jnp.linalg.cholesky((H + damping * level * identity) / (rest + damping * level))
-        return Side(U, H, level, identity - jsl.solve_triangular(C, identity, lower=True))
+        C = lapack.cholesky((H + damping * level * identity) / (rest + damping * level))
+        return Side(U, H, level, identity - lapack.solve_triangular(C, identity, lower=True))
 
     def whitened(self, G: Float[Array, "m n"]) -> Float[Array, "m n"]:
         """GWᵀ."""

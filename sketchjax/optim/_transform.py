@@ -14,6 +14,7 @@ from sketchjax._derivative import frozen
 from sketchjax._linalg import (
     control,
     eps,
+    lapack,
     norm,
     precise,
     raw_key,
@@ -67,7 +68,7 @@ def _best_step(B: Block, CB: Block, gradient: Array, damping: Array) -> tuple[Ar
     Y = CB + damping * B
     T, signs = definite_basis(B, Y)
     H = T.T @ (B.T @ Y) @ T * signs[None, :] + jnp.diag(signs == 0)
-    weights = T @ jnp.linalg.solve(H, T.T @ (gradient @ B))
+    weights = T @ lapack.solve(H, T.T @ (gradient @ B))
     return B @ weights, (B @ weights) @ (CB @ weights)
 
 

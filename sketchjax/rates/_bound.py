@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from sketchjax._arguments import step_count
-from sketchjax._linalg import adjoint, eps
+from sketchjax._linalg import adjoint, eps, lapack
 from sketchjax._operands import gathered
 from sketchjax._protocol import owner
 from sketchjax._status import Status
@@ -109,7 +109,7 @@ def bound_from(outcomes: Outcomes, key: PRNGKeyArray | None) -> Bound:
     # The inverse resolves the low eigenvalues, and the plain decomposition the high ones.
     low, high = (
         xp.sort(rayleigh(whole, eigenbasis(whole))),
-        xp.linalg.eigvalsh(xp.nan_to_num(whole)),
+        lapack.eigvalsh(xp.nan_to_num(whole)),
     )
     spectrum = xp.where(active, xp.maximum(xp.where(high > eps(Z) ** 0.5, high, low), 0), xp.nan)
     spectrum, Z = (xp.where(status == Status.success, M, xp.nan) for M in (spectrum, Z))
@@ -238,7 +238,7 @@ def _acceleration(model: Model, key: PRNGKeyArray | None, samples: int | None) -
         return summed(W, (W @ adjoint(W) * p[:, None, None]) @ W)
 
     mu = xp.minimum(rayleigh(Z, eigenbasis(Z)[:, :1])[0], 1)
-    nu = xp.maximum(xp.linalg.eigvalsh(xp.nan_to_num(bases.total(term)))[-1], 1)
+    nu = xp.maximum(lapack.eigvalsh(xp.nan_to_num(bases.total(term)))[-1], 1)
     usable = (model.setting.status == Status.success) & xp.isfinite(root).all()
     usable &= mu > model.eps**1.5
     return xp.where(usable, mu, xp.nan), xp.where(usable, nu, xp.nan)

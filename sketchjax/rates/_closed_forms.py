@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from sketchjax._linalg import control, norm, safe_divide
+from sketchjax._linalg import control, lapack, norm, safe_divide
 from sketchjax._methods.saxas import SAXAS
 from sketchjax._operands import dense, gathered
 from sketchjax._protocol import SketchAndProject, sketched_side, typical_draw
@@ -77,7 +77,7 @@ def convenient(A: Any, method: SketchAndProject) -> Convenient:
         weights = norm(G, axis=0) ** 2
         sketch = Weighted(sketch.size, weights=jnp.where(weights.any(), weights, 1))
     rank = s.active.sum()
-    smallest = jnp.linalg.svdvals(G).at[rank - 1].get(mode="fill", fill_value=0)
+    smallest = lapack.svdvals(G).at[rank - 1].get(mode="fill", fill_value=0)
     gap = jnp.where(rank > 0, safe_divide(smallest, norm(G)) ** 2, 1)
     return Convenient(*figures(s.status, gap), sketch)
 
@@ -110,7 +110,7 @@ def predict_gaussian(A: Any, method: SketchAndProject) -> Prediction:
     close when τ is large and the spectrum is not steep; nothing is sampled.
     """
     s = _setting(A, method, (Gaussian,))
-    sigma = jnp.linalg.svdvals(dense(s.problem.A))[: len(s.active)]
+    sigma = lapack.svdvals(dense(s.problem.A))[: len(s.active)]
     logs = 2 * method.block_power * jnp.log(jnp.where(s.active, safe_divide(sigma, sigma[0]), 1))
     posed: Any = s.problem.method  # it holds the b that Kaczmarz was given
     spectrum = _predicted(logs, s.active, typical_draw(posed, s.problem.A).shape[-1])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from sketchjax._linalg import adjoint, eps
+from sketchjax._linalg import adjoint, eps, lapack
 from sketchjax.rates._arrays import held, quotient, repeat_while, squared, unit, xp_of
 
 
@@ -17,9 +17,8 @@ def padded(M: Inexact[Array, "d d"], active: Bool[Array, " d"]) -> Inexact[Array
 
 def inverse_root(M: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
     """The inverse of M's Cholesky factor; NaN if M is not positive definite."""
-    linalg = xp_of(M).linalg
     try:
-        return linalg.inv(linalg.cholesky(M))
+        return lapack.inv(lapack.cholesky(M))
     except np.linalg.LinAlgError:
         return M * np.nan
 
@@ -35,7 +34,7 @@ def eigenbasis(M: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
     shift = 4 * len(M) * eps(M) * xp.eye(len(M), dtype=M.dtype)
     root = inverse_root(scale[:, None] * M * scale[None, :] + shift) * scale[None, :]
     inverse = xp.where(xp.isfinite(root).all(), adjoint(root) @ root, -xp.nan_to_num(M))
-    return xp.linalg.eigh(inverse)[1][:, ::-1]
+    return lapack.eigh(inverse)[1][:, ::-1]
 
 
 def rayleigh(M: Inexact[Array, "d d"], E: Inexact[Array, "d k"]) -> Array:

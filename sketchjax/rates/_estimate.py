@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from sketchjax._arguments import simulation_size
-from sketchjax._linalg import adjoint, control, eps, normals, safe_divide
+from sketchjax._linalg import adjoint, control, eps, lapack, normals, safe_divide
 from sketchjax._operands import gathered
 from sketchjax.rates._arrays import (
     each_times,
@@ -73,7 +73,7 @@ def _guide(outcomes: Outcomes, moments: Moments | None) -> _Guide:
         other = moments.slowest_of(moments.bases.part(0, 2), M, rough=True)
         bias = inner(other, moments.decrease(other))
     M = M * xp.trace(M).conj()
-    values, vectors = xp.linalg.eigh(xp.nan_to_num(M + adjoint(M)))
+    values, vectors = lapack.eigh(xp.nan_to_num(M + adjoint(M)))
     vectors = moments.E @ vectors
     return _Guide((vectors * abs(values)[None, :] ** 0.5) @ adjoint(vectors), None, gap, bias - gap)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from sketchjax._linalg import adjoint, eps, norm, normals
+from sketchjax._linalg import adjoint, eps, lapack, norm, normals
 from sketchjax._protocol import SketchAndProject, owner, sketched_side, typical_draw
 from sketchjax.rates import _blocks
 from sketchjax.rates._arrays import each_times, held, inner, xp_of
@@ -29,7 +29,7 @@ Pairs = tuple[Inexact[Array, "count tau r"], Inexact[Array, "count tau r"] | Non
 
 def _psd_root(Z: Array, power: float) -> Array:
     """W with W*W = Z^power."""
-    values, vectors = jnp.linalg.eigh(Z)
+    values, vectors = lapack.eigh(Z)
     sizes = jnp.where(values > 1e3 * eps(Z), jnp.abs(values) ** (power / 2), 0)
     return sizes[:, None] * adjoint(vectors)
 

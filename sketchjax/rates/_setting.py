@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from sketchjax._derivative import frozen
 from sketchjax._drivers.problem import Inputs, Problem, as_inputs
-from sketchjax._linalg import adjoint, default_rtol, eps, is_traced, precise, svd_factors
+from sketchjax._linalg import adjoint, default_rtol, eps, is_traced, lapack, precise, svd_factors
 from sketchjax._methods.full_row_rank import FullRowRank
 from sketchjax._methods.kaczmarz import Kaczmarz
 from sketchjax._operands import as_matrix, dense, finite_part, require_memory, safe_scale
@@ -60,7 +60,7 @@ def _solved(problem: Problem, start: Array, rtol: float) -> Setting:
     parts: Any = problem.A, start, problem.scale, problem.unscale, problem.status
     A, start, scale, unscale, status = parts if traced else fetched(parts, double=True)
     xp = xp_of(A)
-    U, sigma, Vh = xp.linalg.svd(held(A), full_matrices=False)
+    U, sigma, Vh = lapack.svd(held(A), full_matrices=False)
     active = sigma > rtol * sigma[0]
     r = len(sigma) if traced else max(active.sum(), 1)
     U, V, sigma = ((part * active[None, :])[:, :r] for part in (U, adjoint(Vh), sigma[None, :]))

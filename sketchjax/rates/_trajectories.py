@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from sketchjax._arguments import simulation_size
-from sketchjax._linalg import adjoint, control, eps, is_traced
+from sketchjax._linalg import adjoint, control, eps, is_traced, lapack
 from sketchjax._operands import gathered
 from sketchjax._protocol import SketchAndProject
 from sketchjax._status import Status
@@ -163,7 +163,7 @@ def _simulation(s: Setting, model: Model | None, chains: int | None, steps: int)
     start = model.first_error()
     if not model.two_sided and start.shape[1] > len(start) and not is_traced(s):
         # The same RR*, in r columns.
-        start = adjoint(xp_of(start).linalg.qr(adjoint(start), mode="r"))
+        start = adjoint(lapack.qr(adjoint(start), mode="r"))
     cost = drawing_cost(model, table) + start.size * (2 + model.width / 2)
     entries = 4 * start.size + 2 * max(s.problem.A.shape) * model.width * (not table)
     return _modelled_errors, (model, table, start, steps, is_traced(s)), entries, cost

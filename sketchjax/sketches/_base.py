@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import adjoint, is_traced, norm, range_basis, unit_scale
+from sketchjax._linalg import adjoint, is_traced, lapack, norm, range_basis, unit_scale
 from sketchjax._operands import (
     Matrix,
     as_array,
@@ -124,10 +124,10 @@ def block(A: Matrix, power: float) -> Inexact[Array, "_ n"]:
     M = M * unit_scale(M)
     if power == 0.5:
         require_square(M, "A method in the energy norm")
-        return adjoint(jnp.linalg.cholesky(M))
+        return adjoint(lapack.cholesky(M))
     if power == 1:
         return M
-    return (adjoint(M) if M.shape[0] >= M.shape[1] else jnp.linalg.qr(adjoint(M), mode="r")) @ M
+    return (adjoint(M) if M.shape[0] >= M.shape[1] else lapack.qr(adjoint(M), mode="r")) @ M
 
 
 def times(A: Matrix, S: Draw) -> Inexact[Array, "m tau"]:

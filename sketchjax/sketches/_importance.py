@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from sketchjax._linalg import control, default_rtol, eps, norm, safe_divide
+from sketchjax._linalg import control, default_rtol, eps, lapack, norm, safe_divide
 from sketchjax._operands import Matrix, finite_part
 from sketchjax.sketches._base import Listing, Sized, Sketch, block
 from sketchjax.sketches._subsets import all_bags, all_subsets, require_enough
@@ -19,7 +19,7 @@ _NEVER = -1e30  # a logarithm of zero that can be added and subtracted
 def _right_vectors(A: Matrix, power: float) -> tuple[Float[Array, " k"], Inexact[Array, "n k"]]:
     """The block's singular values, over the largest, and its right singular vectors."""
     G = finite_part(lax.stop_gradient(block(A, power)))
-    _, values, Vh = jnp.linalg.svd(G, full_matrices=False)
+    _, values, Vh = lapack.svd(G, full_matrices=False)
     return safe_divide(values, values[0]), Vh.T
 
 
@@ -108,7 +108,7 @@ class Volume(Sized):
         G = self._vectors * jnp.exp(self._logs / 2)[None, :]
 
         def log_volume(subset: Array) -> Array:
-            return 2 * jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(G[subset].T, mode="r")))).sum()
+            return 2 * jnp.log(jnp.abs(jnp.diag(lapack.qr(G[subset].T, mode="r")))).sum()
 
         return subsets, jax.nn.softmax(lax.map(log_volume, subsets, batch_size=1024))
 

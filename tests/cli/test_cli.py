@@ -1,7 +1,9 @@
 """The command line, as a user runs it."""
 
 import csv
+import os
 import re
+import subprocess
 import sys
 
 import numpy as np
@@ -144,3 +146,49 @@ def test_a_note_says_how_an_ambiguous_table_was_read(tmp_path, capsys):
         assert main(["pinv", "p.csv", *flags]) == 0
         out, err = capsys.readouterr()
         assert f"{rows} x 3" in out and ("note: line 1 was read as data" in err) == noted
+
+
+@pytest.mark.parametrize("flags", [[], ["--column", "c"]])
+def test_a_named_column_with_no_values_is_refused_unless_it_is_dropped(tmp_path, capsys, flags):
+    (tmp_path / "e.csv").write_text("a,b,c\n1,2,\n3,5,\n")
+    assert main(["lstsq" if flags else "pinv", "e.csv", *flags]) == 1
+    assert "the column 'c' has no values" in capsys.readouterr().err
+    assert main(["pinv", "e.csv", "--drop", "c", "-o", "x.npy"]) == 0
+    np.testing.assert_allclose(np.load("x.npy"), [[-5, 2], [3, -1]])
+
+
+def test_rank_penalty_and_missing_values(tmp_path):
+    np.save("d.npy", np.diag([4.0, 2, 1]))
+    (tmp_path / "b.csv").write_text("y,z\n4,8\nNA,2\n1,\n")
+    for arguments, expected in [
+        (["pinv", "d.npy", "--rank", "2"], np.diag([1 / 4, 1 / 2, 0])),
+        (["lstsq", "d.npy", "d.npy", "--rank", "1"], np.diag([1, 0, 0])),
+        (
+            ["lstsq", "d.npy", "d.npy", "--damping", "2", "--penalty", "0", "2", "1.5"],
+            np.diag([1, 1 / 2, 1 / 4]),
+        ),
+        (["lstsq", "d.npy", "b.csv", "--skip-missing"], [[1, 2], [0, 1], [1, 0]]),
+    ]:
+        assert main([*arguments, "-o", "x.npy"]) == 0
+        np.testing.assert_allclose(np.load("x.npy"), expected, atol=1e-14)
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "pinv a.npy -o x.npy",
+        "lstsq a.npy a.npy -o x.npy",
+        "rate a.npy --chains 16 --steps 4 -o x.png",
+        "compare a.npy --methods newton-schulz --seconds 0.1 -o x.png",
+        "demo",
+    ],
+)
+def test_nobody_reads_the_output(tmp_path, arguments):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "sketchjax", *arguments.split()]
+    ended = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, timeout=120)
+    os.close(writer)
+    assert (ended.returncode, ended.stderr) == (0, b"")
+    assert "-o" not in arguments or (tmp_path / arguments.split()[-1]).exists()

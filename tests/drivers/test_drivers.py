@@ -140,3 +140,13 @@ def test_the_compact_form_takes_the_same_steps_without_the_long_side(method, wid
     program = jax.jit(lambda M: sj.run(KEY, M, method, 20, x0=x0)).lower(M).compile().as_text()
     loops = [line for line in program.splitlines() if 'trip_count":{"n":"20"}' in line]
     assert loops and not any("[61," in line or ",61]" in line for line in loops)
+
+
+@pytest.mark.parametrize("steps", [0, 1, 2, 5])
+def test_checkpoints_under_disable_jit(steps):
+    arguments = jax.random.key(0), np.diag([1.0, 2, 3]), sj.SATAX(sj.sketches.Uniform(1)), steps
+    with jax.disable_jit():
+        found = sj.run(*arguments, checkpoint=True, record=jnp.trace)
+    expected = sj.run(*arguments, record=jnp.trace)
+    np.testing.assert_allclose(found.value, expected.value, atol=1e-14)
+    np.testing.assert_allclose(found.history, expected.history, atol=1e-14)

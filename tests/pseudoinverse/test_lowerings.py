@@ -162,7 +162,8 @@ def test_the_process_ends_cleanly_while_a_program_still_calls_the_host(delay):
     code = f"""
         import sys, time
         A = jnp.asarray(gaussian(0, (300, 300), np.float32))
-        loop = jax.jit(lambda M: jax.lax.fori_loop(0, 10**6, lambda _, M: sj.pinv(M), M))
+        step = lambda _, M: sj.pinv(M) + jnp.tanh(M @ M)  # without a product, JAX would wait for it
+        loop = jax.jit(lambda M: jax.lax.fori_loop(0, 10**6, step, M))
         loop(A), loop(A)
         time.sleep({delay})
         sys.exit(3)

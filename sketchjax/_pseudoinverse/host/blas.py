@@ -15,7 +15,10 @@ import scipy.sparse
 from numpy.typing import DTypeLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
+from sketchjax._linalg import AnyArray
+
 HostMatrix: TypeAlias = NDArray | scipy.sparse.sparray | LinearOperator
+Real: TypeAlias = AnyArray  # a number, usually a NumPy scalar that keeps its precision
 is_sparse = scipy.sparse.issparse
 _PANEL = 2**19  # entries that are widened or transposed at a time, so that they stay in cache
 
@@ -79,7 +82,8 @@ def accumulate(C: NDArray, A: NDArray, B: NDArray, keep: int = 1) -> NDArray:
     if not C.flags.f_contiguous:
         return accumulate(C.T, B.T, A.T, keep).T
     if not A.size or not B.size:
-        return C if keep else np.copyto(C, 0) or C
+        C[...] = C if keep else 0
+        return C
     (a, turn_a), (b, turn_b) = _by_columns(A), _by_columns(B)
     return blas("gemm", C.dtype)(1, a, b, keep, C, turn_a, turn_b, overwrite_c=1)
 
@@ -94,7 +98,9 @@ def product(left: HostMatrix, right: HostMatrix, out: NDArray) -> NDArray:
     if not is_sparse(left) and right.dtype == out.dtype:
         return accumulate(out, left, right, keep=0)
     sparse = is_sparse(left)
-    left, right = (left.tocsr(), np.ascontiguousarray(right)) if sparse else (left, right)
+    left, right = (
+        (scipy.sparse.csr_array(left), np.ascontiguousarray(right)) if sparse else (left, right)
+    )
     for rows in panels(left, 8 if sparse else 1):
         panel = left[rows].astype(right.dtype, copy=False)
         out[rows] = (
@@ -103,7 +109,7 @@ def product(left: HostMatrix, right: HostMatrix, out: NDArray) -> NDArray:
     return out
 
 
-def norm(M: NDArray) -> np.floating:
+def norm(M: NDArray) -> Real:
     """The Frobenius norm."""
     if not 0 < M.size < 2**30:  # BLAS counts in 32 bits
         return np.sqrt((M * M.conj()).real.sum())

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchjax._linalg import adjoint, eps
-from sketchjax._pseudoinverse.host.blas import accumulate, adjoint_dot, dot, random
+from sketchjax._pseudoinverse.host.blas import Real, accumulate, adjoint_dot, dot, random
 from sketchjax._pseudoinverse.host.inverse import Root
 from sketchjax._pseudoinverse.host.lanczos import largest_value, smallest_value
 from sketchjax._pseudoinverse.host.lapack import LU, Cholesky, eigh, qr, svd
@@ -28,14 +28,14 @@ _MAX_CONDITION = 3e4  # past it, a Gram matrix in A's own precision cannot find 
 
 
 class Limits(NamedTuple):
-    largest: np.floating  # σ₁
-    cutoff: np.floating
-    doubt: np.floating  # a value from the cut-off up to here may belong on either side
-    least: np.floating  # the smallest kept value that can be used
+    largest: Real  # σ₁
+    cutoff: Real
+    doubt: Real  # a value from the cut-off up to here may belong on either side
+    least: Real  # the smallest kept value that can be used
     eps: float  # of the result
 
     @staticmethod
-    def at(largest: np.floating, slack: float, cut: Filter, blur: float, unit: float) -> "Limits":
+    def at(largest: Real, slack: float, cut: Filter, blur: float, unit: float) -> "Limits":
         """`blur` is the eps of a Gram matrix, which hides values under √eps·σ₁; or else 0."""
         cutoff, hidden = cut.cutoff(largest), 48 * blur**0.5 * largest
         least = largest * (blur / (_MAX_CONDITION * unit))

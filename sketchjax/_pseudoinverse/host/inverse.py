@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sketchjax._linalg import adjoint
 from sketchjax._pseudoinverse.host.blas import (
     HostMatrix,
+    Real,
     accumulate,
     adjoint_dot,
     dot,
@@ -48,7 +49,7 @@ class Inverse:
     def right_factor(self) -> NDArray:
         return np.eye(len(self.root), dtype=self.root.dtype) if self.right is None else self.right
 
-    def write(self, out: NDArray, scale: np.floating) -> None:
+    def write(self, out: NDArray, scale: Real) -> None:
         """out ← scale·X."""
         if self.right is None:
             np.multiply(self.root, scale, out=out)
@@ -121,7 +122,7 @@ class GramInverse(Inverse):
             self.root, np.empty((self.A.shape[0], self.root.shape[1]), self.A.dtype)
         )
 
-    def write(self, out: NDArray, scale: np.floating) -> None:
+    def write(self, out: NDArray, scale: Real) -> None:
         M = self.W.squared()
         self._times_A(M if scale == 1 else M * scale, out.T)  # AM, the conjugate of Xᵀ
         if out.dtype.kind == "c":

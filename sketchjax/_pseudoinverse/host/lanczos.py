@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchjax._linalg import eps
-from sketchjax._pseudoinverse.host.blas import adjoint_dot, dot, norm, random
+from sketchjax._pseudoinverse.host.blas import Real, adjoint_dot, dot, norm, random
 from sketchjax._pseudoinverse.host.lapack import LU, Cholesky, eigh
 
 _STEPS = 16  # enough for 0.3% even at the edge of a dense spectrum
@@ -20,7 +20,7 @@ _FIRST_STEPS = 4  # enough for a factor of 2
 class _Ritz(NamedTuple):
     values: NDArray  # rising
     vectors: NDArray  # in the Krylov basis
-    beta: np.floating  # the last off-diagonal entry
+    beta: Real  # the last off-diagonal entry
 
 
 def _lanczos(
@@ -41,7 +41,7 @@ def _lanczos(
     return _Ritz(*eigh(T[: j + 1, : j + 1]), beta)
 
 
-def largest_value(C: NDArray, squared: bool, seed: int) -> tuple[np.floating, np.floating]:
+def largest_value(C: NDArray, squared: bool, seed: int) -> tuple[Real, Real]:
     """A lower estimate of σ₁, and how far off it may be, relatively."""
 
     def apply(v: NDArray) -> NDArray:
@@ -53,7 +53,7 @@ def largest_value(C: NDArray, squared: bool, seed: int) -> tuple[np.floating, np
 
 def smallest_value(
     factors: LU | Cholesky, v: NDArray, squared: bool, largest: float, cutoff: float
-) -> tuple[np.floating, float]:
+) -> tuple[Real, float]:
     """An upper estimate of σₙ, sharp near the cut-off, and there about how many lie under it.
 
     The estimate is NaN if the factors broke down.

@@ -75,6 +75,7 @@ def by_lu(A: NDArray, cut: Filter, seed: int, hermitian: bool) -> Inverse | None
     trim = outcome is Outcome.clustered and blurred and not hermitian
     if outcome is not Outcome.clear and not trim:
         return None
+    assert isinstance(deflation.factors, LU)
     X = accumulate(deflation.factors.inverse(), deflation.V / -largest, adjoint(deflation.U))
     if trim:
         if (trimmed := _trimmed(X, limits)) is None:

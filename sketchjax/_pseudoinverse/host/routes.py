@@ -62,7 +62,7 @@ def bounded(
 
 def _leading(A: HostMatrix, cut: Filter, seed: int, hermitian: bool) -> Inverse | None:
     """The few values that `rank` asks for, if the spectrum falls quickly enough after them."""
-    size = 2 * int(cut.limit) + 10
+    size = 2 * int(cut.limit or 0) + 10
     affordable = A.shape[1] // size  # sweeps that cost as much as a full decomposition
     if affordable < 4:
         return None

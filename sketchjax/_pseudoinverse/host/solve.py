@@ -9,6 +9,7 @@ from sketchjax._linalg import adjoint, eps, unit_scale
 from sketchjax._pseudoinverse.host import routes, units
 from sketchjax._pseudoinverse.host.blas import (
     HostMatrix,
+    Real,
     adjoint_dot,
     aligned,
     dense,
@@ -26,9 +27,9 @@ _BREAK_EVEN = 40  # an entry of a sparse product costs about as much as this man
 _BREAK_EVEN_FOR_VECTORS = 6
 
 
-def _safe_scale(A: HostMatrix) -> tuple[np.floating, np.bool_]:
+def _safe_scale(A: HostMatrix) -> tuple[Real, np.bool_]:
     """As `_operands.safe_scale`: 1 for ordinary sizes, and whether A is finite."""
-    entries = A.data if is_sparse(A) else A
+    entries = np.asarray(A.data) if is_sparse(A) else A
     if isinstance(A, LinearOperator):
         entries = dot(A, random(0, (A.shape[1], 4), A.dtype))
     size, limit = norm(entries), 2.0 ** (np.finfo(A.dtype).maxexp // 8)
@@ -49,7 +50,7 @@ def _fastest_form(A: HostMatrix, for_vectors: bool) -> HostMatrix:
     m, n = A.shape
     if is_sparse(A):
         cost = _BREAK_EVEN_FOR_VECTORS if for_vectors else _BREAK_EVEN
-        return A if A.nnz * cost <= m * n else A.toarray()
+        return A if A.size * cost <= m * n else dense(A)  # its size counts what is stored
     A = dense(A)
     if min(m, n) < 256 or np.count_nonzero(A[:: m // 16]) * _BREAK_EVEN > 32 * n:
         return A
@@ -123,16 +124,16 @@ class Solve:
         if (needs_all := needs_all and (truncated or options.spectral)) and not complete:
             X = routes.spectral(self.tall, self.cut, self.seed, options.hermitian)
         if options.differentiated:
-            root = np.hstack([X.root, X.dropped]) if needs_all else X.root
+            root = np.hstack([X.root, X.dropped]) if needs_all and X.dropped is not None else X.root
             root = _padded(root.conj() if self.turned else root, options.width, self.A.dtype)
         return X, Result(None, None, root, self.scale, X.rank, self.status, X.route, truncated)
 
     def unsolved(self, columns: int) -> Result:
         """Zeros for an empty A, and NaN in place of A⁺ or A⁺B for input that was refused."""
         shapes = self.options.shapes(self.A.shape, columns, self.A.dtype)
-        value, right, root = (s if s is None else np.zeros(s.shape, s.dtype) for s in shapes[:3])
-        if right is None and self.status != Status.success:
-            value[...] = np.nan
+        right, root = (s if s is None else np.zeros(s.shape, s.dtype) for s in shapes[1:3])
+        refused = right is None and self.status != Status.success
+        value = np.full(shapes.value.shape, np.nan if refused else 0, self.A.dtype)
         return Result(value, right, root, self.scale, 0, self.status, Route.none, False)
 
 

@@ -5,6 +5,8 @@ cannot show to be clear of the cut-off go on to their singular vectors. The firs
 array counts the matrices.
 """
 
+from typing import Literal
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -67,7 +69,7 @@ class Stack:
     def __init__(self, problem: Problem, options: Options) -> None:
         given, (_, m, n) = problem.A, problem.A.shape
         self.options, self.dtype, self.dual, self.eps = options, given.dtype, m < n, eps(given)
-        self.order = "F" if m * n <= _INTERLEAVED else "C"
+        self.order: Literal["C", "F"] = "F" if m * n <= _INTERLEAVED else "C"
         A = self.widened(given)
         scale, finite = np.ones(len(A), np.finfo(given.dtype).dtype), np.ones(len(A), bool)
         if (odd := ~_is_safe(_squares(A), given.dtype)).any():

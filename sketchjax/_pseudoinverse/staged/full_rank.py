@@ -68,11 +68,11 @@ def by_gram(A: Inexact[Array, "m n"], cut: Filter) -> Inverse:
         clear = _is_clear(A, W, cut)
     else:
         # Damping hides σₙ. It exceeds the cut-off if G stays definite without that and its noise.
-        total = jnp.trace(G).real
+        total, damped = jnp.trace(G).real, G + cut.root**2 * identity
         shift = cut.cutoff(total**0.5) ** 2 + default_rtol(A) * total
         W, L = memberwise(
             lambda: (
-                _inverse_root(G + cut.root**2 * identity),
+                _inverse_root(damped),
                 lax.linalg.cholesky(G - shift * identity, symmetrize_input=False)[-1, -1],
             ),
             n**3,

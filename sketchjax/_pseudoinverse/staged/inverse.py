@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from sketchjax._linalg import adjoint, control, norm, probes
 from sketchjax._operands import Matrix
@@ -15,11 +15,11 @@ class Inverse(NamedTuple):
 
     root: Inexact[Array, "n k"]
     right: Inexact[Array, "m k"] | None  # None if a square X is its own W
-    rank: Int[ArrayLike, ""]
+    rank: Int[Array, ""] | int
     route: Route
-    holds: Bool[ArrayLike, ""]  # it passed its check
-    refinements: Int[ArrayLike, ""] = 1  # the steps that make a solution backward stable
-    truncated: Bool[ArrayLike, ""] = False  # as in `Result`
+    holds: Bool[Array, ""] | bool  # it passed its check
+    refinements: Int[Array, ""] | int = 1  # the steps that make a solution backward stable
+    truncated: Bool[Array, ""] | bool = False  # as in `Result`
     dropped: Inexact[Array, "n k"] | None = None  # singular vectors, where W has zero columns
 
     @staticmethod

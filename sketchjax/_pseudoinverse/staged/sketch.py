@@ -80,7 +80,7 @@ def by_sketch(A: Matrix, cut: Filter, seed: Array, size: int, options: Options) 
         U, end.sigma[:width], V, cut, Route.subspace if bounded else Route.sketch
     )
     X = X._replace(rank=cut.rank(end.sigma), holds=end.converged, refinements=0, dropped=None)
-    if not options.differentiated:
+    if not options.differentiated or X.right is None:
         return X
     sizes = dropped_part(A, X.root, X.right, cut.root)
     truncated = (X.rank < n) & cut.truncates(X.rank, *sizes, options)

@@ -7,7 +7,6 @@ A is square, not damped   lu, svd
 otherwise                 gram, qr if there is no damping, svd
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -16,7 +15,8 @@ from jaxtyping import Array
 
 from sketchjax._linalg import adjoint, control, eps
 from sketchjax._linalg.batches import memberwise
-from sketchjax._operands import Matrix, asymmetry, dense, finite_part, safe_scale, scaled
+from sketchjax._linalg.lapack import svd_work
+from sketchjax._operands import asymmetry, dense, finite_part, safe_scale, scaled
 from sketchjax._pseudoinverse.problem import (
     Form,
     Options,
@@ -60,9 +60,15 @@ class Solve:
 
     def _routes(self) -> list[Callable[[], Inverse]]:
         A, cut, options, (m, n) = self.tall, self.cut, self.options, self.tall.shape
-        sketch = functools.partial(by_sketch, A, cut, self.seed, options=options)
+
+        def sketch(size: int) -> Callable[[], Inverse]:
+            return lambda: by_sketch(A, cut, self.seed, size, options)
+
+        def on_array(route: Callable[[Array], Inverse]) -> Callable[[], Inverse]:
+            return lambda: route(A if isinstance(A, jax.Array) else finite_part(dense(A)))
+
         if options.bounded:
-            return [functools.partial(sketch, min(n, oversampled(options.width)))]
+            return [sketch(min(n, oversampled(options.width)))]
         sizes = [] if is_small(A.shape) else _sketch_sizes(n)
         routes: list[Callable[[Array], Inverse]] = []
         if m == n and cut.root is None:
@@ -73,9 +79,7 @@ class Solve:
         if options.width < n or (is_trivial(A.shape, options.members) and not lone_square):
             routes = []  # `rank` is sure to cut, or the SVD is as fast and compiles sooner
         routes.append(lambda A: by_svd(A, cut, options))
-        return [functools.partial(sketch, size) for size in sizes] + [
-            lambda route=route: route(_finite_array(A)) for route in routes
-        ]
+        return [*map(sketch, sizes), *map(on_array, routes)]
 
     def _first(self, routes: Sequence[Callable[[], Inverse]], form: Callable) -> Result:
         X, rest = routes[0](), routes[1:]
@@ -99,8 +103,8 @@ class Solve:
             root = X.root if X.dropped is None else X.root + X.dropped * complete
             root = _padded(root.conj() if self.turned else root, options.width)
         truncated = jnp.asarray(X.truncated & options.differentiated)
-        report = (jnp.int32(each) for each in (X.rank, status, X.route))
-        return Result(*form(X), root, self.scale, *report, truncated)
+        (value, right), (rank, status, route) = form(X), map(jnp.int32, (X.rank, status, X.route))
+        return Result(value, right, root, self.scale, rank, status, route, truncated)
 
     def result(self, form: Callable[[Inverse], tuple[Array, Array | None]], columns: int) -> Result:
         """`form` turns a route's X into the result's value and right factor."""
@@ -113,23 +117,17 @@ class Solve:
             else:
                 result = self._first(routes, form)
         accepted, failed = self.status == Status.success, jnp.nan if result.right is None else 0
+        right, root = (None if M is None else jnp.where(accepted, M, 0) for M in result[1:3])
         return Result(
             jnp.where(accepted, result.value, failed),
-            *(None if M is None else jnp.where(accepted, M, 0) for M in result[1:3]),
+            right,
+            root,
             self.scale,
             jnp.where(accepted, result.rank, 0),
             jnp.where(accepted, result.status, self.status),
             jnp.where(accepted, result.route, jnp.int32(Route.none)),
             accepted & result.truncated,
         )
-
-
-def svd_work(m: int, n: int) -> int:
-    return 10 * m * n * min(m, n)
-
-
-def _finite_array(A: Matrix) -> Array:
-    return A if isinstance(A, jax.Array) else finite_part(dense(A))
 
 
 def pseudoinverse(problem: Problem, options: Options) -> Result:
