@@ -30,6 +30,11 @@ def _small(make: Callable[..., np.ndarray], *sizes: int, batch: int | None = Non
     return Case(build)
 
 
+def _trained(model: str, tensor: str) -> Case:
+    return Case(lambda given: datasets.trained_weight(model, tensor, given.download))
+
+
+_MINILM, _GPT = "sentence-transformers/all-MiniLM-L6-v2", "distilbert/distilgpt2"
 _HESSIAN = Case(lambda given: datasets.hessian("a9a", given.data, given.download), hermitian=True)
 _SIDES_FROM_500 = "Maragal_3 illc1850 1138_bus bcsstk13 dwt_878 young1c lp_ken_07 primagaz"
 
@@ -44,6 +49,16 @@ SETS = {
         "rank 100, 4000x2000": _made(generated.product, 4000, 2000, 100),
     }
     | {name: _real(name) for name in _SIDES_FROM_500.split()},
+    "trained": {
+        "MiniLM query 384x384": _trained(_MINILM, "encoder.layer.2.attention.self.query.weight"),
+        "MiniLM MLP 1536x384": _trained(_MINILM, "encoder.layer.2.intermediate.dense.weight"),
+        "MiniLM tokens 30522x384": _trained(_MINILM, "embeddings.word_embeddings.weight"),
+        "DistilGPT2 output 768x768": _trained(_GPT, "transformer.h.2.attn.c_proj.weight"),
+        "DistilGPT2 MLP 768x3072": _trained(_GPT, "transformer.h.2.mlp.c_fc.weight"),
+        "DistilGPT2 places 1024x768": _trained(_GPT, "transformer.wpe.weight"),
+        "ResNet-18 kernel 256x2304": _trained("timm/resnet18.a1_in1k", "layer3.1.conv1.weight"),
+        "ResNet-18 head 1000x512": _trained("timm/resnet18.a1_in1k", "fc.weight"),
+    },
     "small": {
         "6x7": _small(generated.gaussian, 6, 7),
         "100x100": _small(generated.gaussian, 100, 100),

@@ -10,6 +10,8 @@ import tarfile
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sketchjax.files import read_labelled, read_matrix
 
 SUITESPARSE = "https://sparse.tamu.edu/MM"
@@ -105,3 +107,21 @@ def hessian(name: str, folder: pathlib.Path | None, download: bool) -> Any:
 def labelled(name: str, folder: pathlib.Path | None, download: bool) -> tuple[Any, Any]:
     features, labels = _loaded(name, read_labelled, folder, download)
     return features.toarray(), labels
+
+
+def trained_weight(model: str, tensor: str, download: bool) -> np.ndarray:
+    """One array of a public model on the Hugging Face Hub, with its later axes joined."""
+    try:
+        import huggingface_hub
+        import safetensors
+    except ImportError:
+        raise Unavailable("trained weights need the 'models' extra") from None
+    try:
+        path = huggingface_hub.hf_hub_download(
+            model, "model.safetensors", local_files_only=not download
+        )
+    except OSError as error:
+        raise Unavailable(f"{model} is not at hand; --download fetches it") from error
+    with safetensors.safe_open(path, "numpy") as file:
+        weight = file.get_tensor(tensor)
+    return weight.reshape(len(weight), -1)

@@ -1,11 +1,9 @@
-"""Each stage's share of the time of pinv, called directly and under jit."""
+"""Each stage's share of the time of pinv. A compiled call on a CPU runs the same stages."""
 
 import collections
 import itertools
 import pathlib
-import re
 import sys
-import tempfile
 import time
 from types import FrameType
 from typing import Any
@@ -17,25 +15,23 @@ import sketchjax as sj
 from experiments import cases, common, datasets
 
 PACKAGE = str(pathlib.Path(sj.__file__).parent)
-_CONTAINERS = "while", "cond", "call"  # their time is that of the operations inside them
-_NOT_SCOPES = re.compile(r"jit\(.*|while|body|cond|branch_\d+_fun|closed_call")
+_KERNELS = "blas", "lapack"
 
 
-def _direct_label(frame: FrameType | None) -> str:
+def _label(frame: FrameType | None) -> str:
     """The innermost file of the package, and the kernel that it called."""
     kernel = "other"
     while frame is not None:
         path = pathlib.Path(frame.f_code.co_filename)
-        if path.stem == "host":
+        if path.stem in _KERNELS:
             kernel = frame.f_code.co_qualname.split(".<")[0]
-            kernel = "other" if kernel.endswith(("loop", "cond", "attempt")) else kernel
         elif str(path).startswith(PACKAGE) and path.parent.name != "_linalg":
             return f"{path.stem}: {kernel}"
         frame = frame.f_back
     return "caller: other"
 
 
-def direct(A: jax.Array) -> dict[str, float]:
+def profile(A: jax.Array) -> dict[str, float]:
     """Seconds by stage, from the interpreter's call and return events."""
     seconds: dict[str, float] = collections.defaultdict(float)
     label, since = "caller: other", 0.0
@@ -44,7 +40,7 @@ def direct(A: jax.Array) -> dict[str, float]:
         nonlocal label, since
         if event in ("call", "return") and frame.f_code.co_filename.startswith(PACKAGE):
             seconds[label] += time.perf_counter() - since
-            label = _direct_label(frame if event == "call" else frame.f_back)
+            label = _label(frame if event == "call" else frame.f_back)
             since = time.perf_counter()
 
     sj.pinv(A).block_until_ready()
@@ -54,31 +50,6 @@ def direct(A: jax.Array) -> dict[str, float]:
         sj.pinv(A).block_until_ready()
     finally:
         sys.setprofile(None)
-    return seconds
-
-
-def under_jit(A: jax.Array) -> dict[str, float]:
-    """Seconds by stage, from XLA's profile and the named scope of each operation."""
-    compiled = jax.jit(sj.pinv).lower(A).compile()
-    scopes = dict(re.findall(r'%(\S+) = .*op_name="([^"]*)"', compiled.as_text()))
-    compiled(A).block_until_ready()
-    seconds: dict[str, float] = collections.defaultdict(float)
-    with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder):
-            compiled(A).block_until_ready()
-        (path,) = pathlib.Path(folder).rglob("*.xplane.pb")
-        planes = jax.profiler.ProfileData.from_file(str(path)).planes
-        events = [event for plane in planes for line in plane.lines for event in line.events]
-    started: dict[str, float] = {}
-    for event in sorted(events, key=lambda event: event.start_ns):
-        name = event.name.removeprefix("end: ")
-        if name == event.name:
-            started[name] = event.start_ns
-        elif name in started and not name.startswith(_CONTAINERS):
-            path = scopes.get(name, name.split(".")[0]).split("/")
-            *outer, operation = [part for part in path if not _NOT_SCOPES.fullmatch(part)] or [name]
-            label = f"{outer[-1] if outer else 'solve'}: {operation}"
-            seconds[label] += (event.start_ns - started[name]) / 1e9
     return seconds
 
 
@@ -102,9 +73,8 @@ def main(arguments: list[str] | None = None) -> None:
                 print(f"Skipped {name}: {reason}")
                 continue
             with jax.enable_x64(dtype == "float64"):
-                A = jnp.asarray(matrix)
-                found = {"direct": shares(direct(A)), "under jit": shares(under_jit(A))}
-            rows.append({"matrix": name, "dtype": dtype} | found)
+                found = shares(profile(jnp.asarray(matrix)))
+            rows.append({"matrix": name, "dtype": dtype, "stages": found})
     common.report(options.output, "stages", rows)
 
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.sharding import NamedSharding, PartitionSpec
 
 from sketchjax._arguments import one_call
-from sketchjax._linalg import precise
+from sketchjax._linalg import is_traced, precise
 from sketchjax._operands.convert import as_matrix
 from sketchjax._operands.values import as_values, exact_values
 
@@ -89,7 +89,7 @@ def gathered(function: Callable[_P, _T]) -> Callable[_P, _T]:
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         args, kwargs = replicated((args, kwargs))
-        return placed(*args, **kwargs)
+        return (placed if is_traced((args, kwargs)) else function)(*args, **kwargs)
 
     return entry_point(wrapped)
 
