@@ -1,6 +1,7 @@
 """Minibatch problems in float32. A seed draws the start and the batches."""
 
 import argparse
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,9 +11,21 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from experiments import datasets, generated
+from experiments import datasets, generated, language
 
 HELD_OUT = jax.random.key(12345)
+
+
+def inner_weights(params: PyTree) -> PyTree:
+    """Muon's usual split: every matrix but the first and the last. Adam trains the rest."""
+    weights = [leaf for leaf in jax.tree.leaves(params) if leaf.ndim > 1]
+    inner = weights[1:-1] or weights[:1]
+
+    def axes(leaf: Array) -> optax.contrib.MuonDimensionNumbers | None:
+        chosen = any(leaf is weight for weight in inner)
+        return optax.contrib.MuonDimensionNumbers((*range(1, leaf.ndim),), 0) if chosen else None
+
+    return jax.tree.map(axes, params)
 
 
 class Task(NamedTuple):
@@ -22,7 +35,7 @@ class Task(NamedTuple):
     held_out: PyTree
     seconds: float
     residual: Callable[[PyTree, PyTree], Array] | None = None  # of one example
-    steps: int | None = None  # for a further race of equal steps
+    split: PyTree = None  # dimension numbers for Muon and sketched_kron alike
 
 
 def mlp(*sizes: int, activation: Callable = jnp.tanh) -> tuple[Callable, Callable]:
@@ -114,7 +127,7 @@ def million(options: argparse.Namespace) -> Task:
         wanted = jnp.sin(8 * x[:, 0]) * jnp.exp(x[:, 0])
         return jnp.mean((jax.vmap(lambda x: apply(params, x))(x) - wanted) ** 2)
 
-    return Task(start, lambda key: x, loss, x, 7)
+    return Task(start, lambda key: x, loss, x, 5)
 
 
 def classifier(options: argparse.Namespace) -> Task:
@@ -131,7 +144,7 @@ def classifier(options: argparse.Namespace) -> Task:
         logits = jax.vmap(lambda x: apply(params, x))(batch[0])
         return optax.sigmoid_binary_cross_entropy(logits, batch[1]).mean()
 
-    return Task(start, batch, loss, (x[split:], y[split:]), 0.2, steps=100)
+    return Task(start, batch, loss, (x[split:], y[split:]), 0.2)
 
 
 class _Attention(eqx.Module):
@@ -167,9 +180,58 @@ def attention(options: argparse.Namespace) -> Task:
         loss,
         jax.random.randint(HELD_OUT, (1024, 8), 0, 11),
         0.6,
-        steps=400,
     )
 
 
-_ALL = poisson, allen_cahn, regression, noisy_regression, million, classifier, attention
-TASKS = {task.__name__: task for task in _ALL}
+def convolutions(options: argparse.Namespace) -> Task:
+    """Three convolutions tell ten patterns apart, each at a random place in a noisy 12×12 image."""
+    patterns = jnp.pad(jax.random.normal(jax.random.key(96), (10, 5, 5)), [(0, 0), (0, 7), (0, 7)])
+    shapes = (16, 1, 3, 3), (32, 16, 3, 3), (32, 32, 3, 3), (10, 32)
+
+    def start(key: PRNGKeyArray) -> PyTree:
+        draw = jax.nn.initializers.he_normal(in_axis=1, out_axis=0)
+        keys = jax.random.split(key, len(shapes))
+        return [
+            (draw(k, shape), jnp.zeros(shape[0])) for k, shape in zip(keys, shapes, strict=True)
+        ]
+
+    def example(key: PRNGKeyArray) -> PyTree:
+        label, place, noise = jax.random.split(key, 3)
+        label, place = jax.random.randint(label, (), 0, 10), jax.random.randint(place, (2,), 0, 8)
+        return jnp.roll(patterns[label], place, (0, 1)) + jax.random.normal(noise, (12, 12)), label
+
+    def draw(key: PRNGKeyArray, size: int = 32) -> PyTree:
+        return jax.vmap(example)(jax.random.split(key, size))
+
+    def loss(params: PyTree, batch: PyTree) -> Array:
+        x, (*kernels, (head, offsets)) = batch[0][..., None], params
+        for kernel, bias in kernels:
+            size = x.shape[1] - 2  # inside a loop, XLA's own CPU convolution is many times slower
+            patches = [x[:, i : i + size, j : j + size] for i in range(3) for j in range(3)]
+            matrix = kernel.transpose(2, 3, 1, 0).reshape(-1, len(bias))
+            x = jax.nn.relu(jnp.concatenate(patches, axis=-1) @ matrix + bias)
+        logits = x.max(axis=(1, 2)) @ head.T + offsets
+        return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+
+    return Task(start, draw, loss, draw(HELD_OUT, 4096), 2)
+
+
+def language_64(options: argparse.Namespace, width: int = 64) -> Task:
+    """A character transformer of two layers. The budget is about 300 of Muon's steps."""
+    (training, held_out, _), start = language.text(), functools.partial(language.start, width, 2)
+    batch = functools.partial(language.windows, training, language.BATCH)
+    split = language.hidden_weights(jax.eval_shape(start, HELD_OUT))
+    return Task(
+        start, batch, language.loss, language.windows(held_out, 256, HELD_OUT), 6, split=split
+    )
+
+
+def language_256(options: argparse.Namespace) -> Task:
+    return language_64(options, 256)._replace(seconds=15)
+
+
+_FITS = poisson, allen_cahn, regression, noisy_regression, million
+TASKS = {
+    task.__name__: task
+    for task in (language_64, language_256, *_FITS, classifier, attention, convolutions)
+}

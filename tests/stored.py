@@ -1,5 +1,6 @@
 """States that users store. As a program, it saves them with whichever sketchjax it imports."""
 
+import inspect
 import pathlib
 import sys
 import warnings
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.flatten_util import ravel_pytree
 from reference import gaussian, with_eigenvalues, with_spectrum
 
 import sketchjax as sj
@@ -49,6 +51,35 @@ def _optimizer(form):
     return make
 
 
+def _trained(make):
+    """With parameters whose arrays have equal shapes, so that a wrong order would go unnoticed."""
+    shapes = {"a": (40, 36), "b": (1, 6), "c": (1, 6), "d": (), "e": (2, 3, 40)}
+    params = {name: gaussian(ord(name), shape) for name, shape in shapes.items()}
+
+    def step(optimizer, state, power):
+        def residual(params, t):
+            return jnp.stack([jnp.sum(jnp.sin(t * p) ** power) for p in params.values()])
+
+        curvature, arrays = sj.optim.per_example(residual, W), jax.tree.map(jnp.asarray, params)
+        return optimizer.update(
+            jax.grad(curvature.loss)(arrays), state, arrays, curvature=curvature
+        )
+
+    def states():
+        optimizer = make()
+        first = optimizer.init(jax.tree.map(jnp.asarray, params))
+        saved = step(optimizer, step(optimizer, first, 1)[1], 2)[1]
+        return saved, lambda state: ravel_pytree(step(optimizer, state, 3)[0])[0], first
+
+    return states
+
+
+def _kron_of_format_2():
+    known = inspect.signature(sj.optim.sketched_kron).parameters
+    rule = {"nesterov": False, "memory": 0.9} if "nesterov" in known else {}
+    return sj.optim.sketched_kron(lambda k: 1 / (1 + k), damping=0.3, refresh=2, **rule)
+
+
 def _preconditioner():
     first = sj.optim.Preconditioner(KEY, DEFINITE)
     return first.update(DEFINITE), lambda M: M.update(DEFINITE)(jnp.ones(6)), first
@@ -68,6 +99,9 @@ STATES = {name: _factorization(lambda A=A: sj.factor(A)) for name, A in MATRICES
     "low-rank form": _optimizer(sj.optim.LowRank(3)),
     "preconditioner": _preconditioner,
 }
+if hasattr(sj.optim, "sketched_kron"):  # from format 2 on
+    STATES["sketched_kron"] = _trained(_kron_of_format_2)
+    STATES["kaczmarz_newton"] = _trained(sj.optim.kaczmarz_newton)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

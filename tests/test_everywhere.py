@@ -61,6 +61,7 @@ FUNCTIONS = OPTIMISERS | {
     "run": lambda key, M: sj.run(key, M, METHOD, 3).value,
     "converge": lambda key, M: sj.converge(key, M, METHOD, tol=1e-13, max_steps=2000).value,
     "Preconditioner": lambda key, M: sj.optim.Preconditioner(key, M).update(M)(ONES),
+    "Nystrom": lambda key, M: sj.optim.Nystrom(key, M, 0.1, 12).update(M, 0.2)(ONES),
     "Kaczmarz": solved(sj.Reshuffled(sj.Kaczmarz())),
     "CoordinateDescent": solved(sj.Momentum(sj.CoordinateDescent(sj.sketches.Volume(2)))),
     "bound": lambda key, M: sj.rates.bound(M, COORDINATES).gap,

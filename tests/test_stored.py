@@ -1,4 +1,4 @@
-"""What the released commit saved still loads, and means the same."""
+"""What the released commits saved still loads, and means the same."""
 
 import io
 import os
@@ -17,11 +17,12 @@ from reference import assert_accurate, distance
 import sketchjax as sj
 
 ROOT = pathlib.Path(__file__).parent.parent
+FIRST_RELEASE = "0f073be"  # format 1
 
 
 @pytest.mark.slow
-def test_states_saved_by_the_released_commit(tmp_path):
-    commit = (ROOT / ".ci" / "released").read_text().strip()
+@pytest.mark.parametrize("commit", [FIRST_RELEASE, (ROOT / ".ci" / "released").read_text().strip()])
+def test_states_saved_by_a_released_commit(tmp_path, commit):
     archive = subprocess.run(["git", "archive", commit, "sketchjax"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("the released commit is not in this checkout")
@@ -30,6 +31,8 @@ def test_states_saved_by_the_released_commit(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
     subprocess.run([sys.executable, stored.__file__, tmp_path], env=environment, check=True)
     for name, make in stored.STATES.items():
+        if commit == FIRST_RELEASE and name in ("sketched_kron", "kaczmarz_newton"):
+            continue
         _, use, like = make()
         found = use(eqx.tree_deserialise_leaves(tmp_path / f"{name}.eqx", like))
         bound = 1e-5 if name == "a whole block" else 1e-9

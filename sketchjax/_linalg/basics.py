@@ -87,7 +87,9 @@ def unit_scale(M: Inexact[AnyArray, "..."], axis: int | None = None) -> Float[An
     return ((bias - exponent) << info.nmant).view(largest.dtype)
 
 
-def norm(M: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+def norm(
+    M: Inexact[Array, "..."], axis: int | tuple[int, ...] | None = None
+) -> Float[Array, "..."]:
     """The Frobenius norm, or the 2-norms along an axis, with a finite gradient at zero."""
     squares = jnp.sum((M * M.conj()).real, axis=axis)
     zero = squares == 0

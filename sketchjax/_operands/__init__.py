@@ -8,6 +8,7 @@ from sketchjax._operands.access import (
     asymmetry,
     columns,
     dense,
+    diagonal,
     finite_part,
     frobenius,
     rough_size,
@@ -17,6 +18,7 @@ from sketchjax._operands.access import (
 )
 from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.convert import (
+    MatrixLike,
     as_matrix,
     as_operand,
     in_jax,
@@ -30,6 +32,7 @@ from sketchjax._operands.values import as_array, as_values
 
 __all__ = [
     "Matrix",
+    "MatrixLike",
     "Operator",
     "Sparse",
     "View",
@@ -41,6 +44,7 @@ __all__ = [
     "columns",
     "compiler_placed",
     "dense",
+    "diagonal",
     "entry_point",
     "finite_part",
     "fits_memory",

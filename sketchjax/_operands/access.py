@@ -29,6 +29,13 @@ def columns(A: Matrix, indices: Int[Array, " k"]) -> Inexact[Array, "m k"]:
     return A.gather(indices, transposed=False) if isinstance(A, Operator) else A[:, indices]
 
 
+def diagonal(A: Matrix) -> Inexact[Array, " n"]:
+    """That of a square array or sparse matrix."""
+    if isinstance(A, Sparse):
+        return jnp.zeros(A.shape[0], A.dtype).at[A.rows].add(jnp.where(A.rows == A.cols, A.data, 0))
+    return dense(A)[(jnp.arange(A.shape[0]),) * 2]
+
+
 def dense(A: Matrix) -> Inexact[Array, "m n"]:
     """A as an array. Only for callers whose result is at least as large."""
     if isinstance(A, View):

@@ -1,17 +1,33 @@
 """The one way in: whatever a user passes becomes an array or an operator."""
 
 import sys
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jsparse
+from jaxtyping import PyTree
 from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._operands.base import Matrix, Operator
 from sketchjax._operands.matrix_free import from_lineax, from_scipy, in_dtype
 from sketchjax._operands.sparse import Sparse, from_entries
 from sketchjax._operands.values import as_array, as_values, working_dtype
+
+
+class _Shaped(Protocol):
+    """Arrays and tables, sparse matrices, SciPy's operators and ours."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+class _LineaxOperator(Protocol):
+    def mv(self, vector: PyTree) -> PyTree: ...
+
+
+MatrixLike: TypeAlias = _Shaped | _LineaxOperator | Sequence[Sequence[object]]
 
 
 def _from_sparse(A: Any, precisions: tuple[Any, ...]) -> Any:

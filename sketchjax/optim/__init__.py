@@ -4,6 +4,7 @@ from sketchjax.optim._curvature import Curvature, fisher, gauss_newton, hessian,
 from sketchjax.optim._forms import Dense, LowRank
 from sketchjax.optim._kaczmarz import KaczmarzState, kaczmarz_newton
 from sketchjax.optim._kron import KronState, sketched_kron
+from sketchjax.optim._nystrom import Nystrom
 from sketchjax.optim._preconditioner import Preconditioner
 from sketchjax.optim._transform import CurvatureState, scale_by_curvature, sketched_newton
 
@@ -14,6 +15,7 @@ __all__ = [
     "KaczmarzState",
     "KronState",
     "LowRank",
+    "Nystrom",
     "Preconditioner",
     "fisher",
     "gauss_newton",

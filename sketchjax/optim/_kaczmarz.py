@@ -113,7 +113,9 @@ def _step(
         strength = jnp.minimum(strength * jnp.where(strays, 1.5, 0.95).astype(K.dtype), 1 / eps(K))
 
     pace = _paced(state.pace, state.count + 1, jnp.mean(r**2))
-    after = KaczmarzState(state.count + 1, strength, state.status, pace, tree.unflatten(direction))
+    after = KaczmarzState(
+        state.count + 1, strength, state.status, pace, jax.tree.unflatten(tree, direction)
+    )
     after = jax.tree.map(lambda new, old: jnp.where(finite, new, old), after, state)
     status = first_failure((~finite, Status.nonfinite_input))
     steps = [jnp.where(finite, -rate * d, 0) for d in direction]

@@ -31,7 +31,7 @@ def floating(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]
     """A pytree's floating arrays, and the way back to a tree with None for all else."""
     leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_inexact_array))
     if any(map(jnp.iscomplexobj, leaves)) or (
-        jax.tree.leaves(tree) and not (leaves or _has_mask(tree))
+        jax.tree.leaves(tree) and not (leaves or has_mask(tree))
     ):
         raise TypeError("The parameters must hold real floating arrays. Split complex ones in two.")
     return leaves, lambda leaves: jax.tree.unflatten(structure, leaves)
@@ -51,7 +51,7 @@ def _is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
-def _has_mask(tree: PyTree) -> bool:
+def has_mask(tree: PyTree) -> bool:
     return any(map(_is_masked, jax.tree.leaves(tree, _is_masked)))
 
 
@@ -82,7 +82,7 @@ def named_masks(params: PyTree, whole: PyTree) -> Iterator[None]:
     try:
         yield
     except (TypeError, AttributeError, ValueError) as error:
-        if whole is not None or not _has_mask(params):
+        if whole is not None or not has_mask(params):
             raise
         raise TypeError(
             "optax.masked and optax.partition hide some parameters from the loss. "

@@ -56,20 +56,39 @@ def test_kaczmarz_newton_follows_its_formula():
         W = W + np.asarray(updates)
 
 
-def test_sketched_kron_follows_its_formula_where_the_sketch_is_whole():
-    optimizer, Gs = optim.sketched_kron(0.5, 0.9, 0.8, refresh=1), gaussian(3, (3, 5, 3))
+@pytest.mark.parametrize("nesterov", [False, True])
+def test_sketched_kron_follows_its_formula_where_the_sketch_is_whole(nesterov):
+    settings = {"refresh": 1, "damping": 0.3, "memory": 0.9, "nesterov": nesterov}
+    optimizer, Gs = optim.sketched_kron(0.5, 0.9, 0.8, **settings), gaussian(3, (3, 5, 3))
     state, step = optimizer.init(Gs[0] * 0), jax.jit(optimizer.update)
     means, inverses = [np.zeros((n, n)) for n in (5, 3)], [np.eye(5), np.eye(3)]
-    M = squares = level = 0
+    momentum = squares = level = 0
     for k, G in enumerate(Gs, 1):
-        M, squares, level = 0.9 * M + 0.1 * G, 0.8 * squares + 0.2 * np.mean(G**2), 0.9 * level + 1
-        seen = G @ inverses[1] @ G.T, G.T @ inverses[0] @ G
+        momentum, squares = 0.9 * momentum + 0.1 * G, 0.8 * squares + 0.2 * np.mean(G**2)
+        M, level = 0.9 * momentum + 0.1 * G if nesterov else momentum, 0.9 * level + 1
+        N = M if nesterov else G
+        seen = N @ inverses[1] @ N.T, N.T @ inverses[0] @ N
         means = [0.9 * A + len(A) * S / np.trace(S) for A, S in zip(means, seen, strict=True)]
         inverses = [np.linalg.inv(A + 0.3 * level * np.eye(len(A))) for A in means]
         D = inverses[0] @ M @ inverses[1]
-        length = np.linalg.norm(M / (1 - 0.9**k)) / np.sqrt(squares / (1 - 0.8**k))
+        length = np.linalg.norm(M / (1 - 0.9 ** (k + nesterov))) / np.sqrt(squares / (1 - 0.8**k))
         updates, state = step(G, state)
         assert distance(updates, -0.5 * length * D / np.linalg.norm(D)) < 1e-12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("damping", [0.1, 1e-5])
+def test_gradients_of_rank_one_on_long_sides_in_float32(damping):
+    optimizer, W = (
+        optim.sketched_kron(1.0, refresh=1, damping=damping),
+        jnp.zeros((4096, 300), "f4"),
+    )
+    state, step = optimizer.init(W), jax.jit(optimizer.update)
+    for k in range(12):
+        G = np.outer(gaussian(k // 6, 4096, "f4"), gaussian(k // 6 + 9, 300, "f4"))
+        updates, state = step(G, state)
+        assert np.sqrt(np.mean(updates**2)) < 2
+    chex.assert_tree_all_finite(state)
 
 
 def test_on_a_vector_sketched_kron_is_adamw():
