@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import threadpoolctl
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -138,6 +139,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--optimisers", nargs="+", choices=OPTIMISERS, default=list(OPTIMISERS))
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", False)
+    jax.jit(jnp.linalg.qr)(jnp.eye(2))  # loads BLAS, whose idle threads would slow SOAP and PSGD
+    threadpoolctl.threadpool_limits(1, "blas")
     if "PSGD" in options.optimisers:
         try:
             _psgd(0.0)

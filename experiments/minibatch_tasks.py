@@ -72,7 +72,7 @@ def poisson(options: argparse.Namespace) -> Task:
         laplacian = _laplacian(lambda x: jnp.prod(x * (1 - x)) * apply(params, 2 * x - 1), x)
         return laplacian + 2 * jnp.pi**2 * jnp.prod(jnp.sin(jnp.pi * x))
 
-    return _squares(start, lambda key, size: jax.random.uniform(key, (size, 2)), residual, 128, 5)
+    return _squares(start, lambda key, size: jax.random.uniform(key, (size, 2)), residual, 128, 2)
 
 
 def allen_cahn(options: argparse.Namespace) -> Task:
@@ -93,7 +93,7 @@ def allen_cahn(options: argparse.Namespace) -> Task:
     def draw(key: PRNGKeyArray, size: int) -> Array:
         return jax.random.uniform(key, (size, 2, 2), minval=-1)
 
-    return _squares(start, draw, residual, 64, 3)
+    return _squares(start, draw, residual, 64, 2)
 
 
 def regression(options: argparse.Namespace, noise: float = 0.0) -> Task:
@@ -109,13 +109,13 @@ def regression(options: argparse.Namespace, noise: float = 0.0) -> Task:
         rows = jax.random.randint(key, (size,), 4096, len(x))
         return x[rows], y[rows]
 
-    task = _squares(start, draw, lambda params, pair: apply(params, pair[0]) - pair[1], 256, 3)
+    task = _squares(start, draw, lambda params, pair: apply(params, pair[0]) - pair[1], 256, 1.5)
     return task._replace(held_out=(x[:4096], clean[:4096]))
 
 
 def noisy_regression(options: argparse.Namespace) -> Task:
     """The same with noise of deviation 0.1 on the training labels."""
-    return regression(options, 0.1)._replace(seconds=2)
+    return regression(options, 0.1)._replace(seconds=1)
 
 
 def million(options: argparse.Namespace) -> Task:
@@ -127,7 +127,7 @@ def million(options: argparse.Namespace) -> Task:
         wanted = jnp.sin(8 * x[:, 0]) * jnp.exp(x[:, 0])
         return jnp.mean((jax.vmap(lambda x: apply(params, x))(x) - wanted) ** 2)
 
-    return Task(start, lambda key: x, loss, x, 5)
+    return Task(start, lambda key: x, loss, x, 4)
 
 
 def classifier(options: argparse.Namespace) -> Task:
@@ -213,7 +213,7 @@ def convolutions(options: argparse.Namespace) -> Task:
         logits = x.max(axis=(1, 2)) @ head.T + offsets
         return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
-    return Task(start, draw, loss, draw(HELD_OUT, 4096), 2)
+    return Task(start, draw, loss, draw(HELD_OUT, 4096), 1)
 
 
 def language_64(options: argparse.Namespace, width: int = 64) -> Task:
@@ -227,7 +227,7 @@ def language_64(options: argparse.Namespace, width: int = 64) -> Task:
 
 
 def language_256(options: argparse.Namespace) -> Task:
-    return language_64(options, 256)._replace(seconds=15)
+    return language_64(options, 256)._replace(seconds=10)
 
 
 _FITS = poisson, allen_cahn, regression, noisy_regression, million
