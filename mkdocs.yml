@@ -6,6 +6,7 @@ nav:
   - Which to pick: index.md
   - Accuracy and cut-offs: accuracy.md
   - Least squares: least-squares.md
+  - Rows in blocks: streaming.md
   - Moving from jnp.linalg.pinv: migrating.md
   - Sparse, matrix-free and sharded: large.md
   - Rate studies: rates.md

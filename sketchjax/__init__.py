@@ -2,7 +2,7 @@
 
 from sketchjax import files, optim, plots, rates, sketches, timing
 from sketchjax._drivers import Solution, converge, run, satax_step, saxas_step
-from sketchjax._least_squares import lstsq
+from sketchjax._least_squares import RunningFit, lstsq
 from sketchjax._methods.accelerated import Accelerated
 from sketchjax._methods.block_bfgs import BlockBFGS
 from sketchjax._methods.coordinate_descent import CoordinateDescent
@@ -44,6 +44,7 @@ __all__ = [
     "RangeProjection",
     "Reshuffled",
     "Route",
+    "RunningFit",
     "SketchAndProject",
     "Solution",
     "Status",

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, PyTree
 
 from sketchjax._linalg import adjoint, precise, unit_scale
 from sketchjax._operands import Matrix, Operator, View, dense, finite_part
@@ -24,6 +24,21 @@ def frozen(tree: _T) -> _T:
     """The same pytree with no gradient."""
     arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+def first_order_only(tree: _T, refusal: str) -> _T:
+    """The same pytree, for a rule that is itself not to be differentiated."""
+
+    @jax.custom_jvp
+    def same(arrays: PyTree) -> PyTree:
+        return arrays
+
+    @same.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        raise NotImplementedError(refusal)
+
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(same(arrays), rest)
 
 
 def perturbed(tangent: Any) -> bool:

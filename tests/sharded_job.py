@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from reference import distance, gaussian, svd_pinv, with_spectrum
+from reference import assert_accurate, distance, gaussian, svd_pinv, with_spectrum
 
 import sketchjax as sj
 
@@ -29,6 +29,14 @@ def largest_exchange(function, *arguments):
 
 def whole(array):
     return multihost_utils.process_allgather(array, tiled=True)
+
+
+def answers(A, b):
+    return sj.pinv(A), sj.lstsq(A, b), sj.factor(A) @ b
+
+
+def gradient(A, b):
+    return jax.grad(lambda A: sj.lstsq(A, b, weights=b * b, damping=0.1).sum())(A)
 
 
 def check(axis_type):
@@ -59,6 +67,14 @@ def check(axis_type):
     assert largest_exchange(step, columns, rows) <= N * SIZE
     assert largest_exchange(steps, rows) <= N * SIZE
     assert largest_exchange(factor, rows) <= N * (MAX_RANK + 10)
+    for tall in A, with_spectrum(M, 40, np.geomspace(1, 1e-10, 38)), gaussian(2, (M, 12)):
+        sharded, n, (wanted, _, condition) = placed(tall, "rows"), tall.shape[1], svd_pinv(tall)
+        for function in answers, gradient:
+            assert largest_exchange(function, sharded, placed(b, "rows")) <= n * (n + 4)
+        inverse, *solutions = answers(sharded, placed(b, "rows"))
+        assert inverse.sharding.is_equivalent_to(columns.sharding, 2)
+        assert_accurate(whole(inverse), tall)
+        assert all(distance(whole(x), wanted @ b) < 1e-13 * condition for x in solutions)
     if axis_type == AxisType.Auto:
         F = sj.factor(rows)
         assert (int(F.route), int(F.rank)) == (sj.Route.sketch, 6)

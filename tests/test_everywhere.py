@@ -56,6 +56,7 @@ FUNCTIONS = OPTIMISERS | {
     "options": lambda key, M: sj.lstsq(
         M, A[:, :2], damping=0.5, penalty=np.arange(12), where=A[:, :2] > -0.02, rank=12
     ),
+    "RunningFit": lambda key, M: sj.RunningFit(M, ONES).add(M, A[0], forget=0.5).solve(),
     "satax_step": lambda key, M: sj.satax_step(key, A, M),
     "saxas_step": lambda key, M: sj.saxas_step(key, A, M),
     "run": lambda key, M: sj.run(key, M, METHOD, 3).value,
@@ -178,6 +179,10 @@ def test_modes(name, mode):
 @pytest.mark.parametrize("kind", INPUTS)
 @pytest.mark.parametrize("name", rows(*OPTIMISERS))
 def test_inputs(name, kind):
+    if name == "RunningFit" and kind in ("BCOO", "LinearOperator", "lineax"):
+        with pytest.raises(TypeError, match="array of numbers"):
+            FUNCTIONS[name](KEY, INPUTS[kind]())
+        return
     assert distance(FUNCTIONS[name](KEY, INPUTS[kind]()), plain(name)) < 1e-9
 
 

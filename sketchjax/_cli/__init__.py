@@ -32,6 +32,13 @@ class _Stream(io.TextIOBase):
     def __init__(self, stream: TextIO, needed: bool) -> None:
         self.stream, self.needed = stream, needed
 
+    @property
+    def encoding(self) -> str:  # type: ignore[override]
+        return self.stream.encoding
+
+    def isatty(self) -> bool:
+        return self.stream.isatty()
+
     def write(self, text: str) -> int:
         try:
             self.stream.write(text)

@@ -11,21 +11,29 @@ import scipy.sparse
 
 from sketchjax._files.common import FileError, check_size, choose
 
+NPY = b"\x93NUMPY"
 
-def _check_header(stream: IO[bytes], size: int) -> None:
+
+def read_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """(The shape, whether it is stored by columns, the dtype) of a .npy file of that size."""
     formats = np.lib.format
     first = formats.read_magic(stream) == (1, 0)
     header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
-    shape, _, dtype = header(stream)
+    shape, by_columns, dtype = header(stream)
     if dtype.hasobject:
         raise FileError("it holds pickled Python objects, which are not read; save plain numbers")
-    check_size(shape if len(shape) > 1 else (), math.prod(shape))
     if stream.tell() + math.prod(shape) * dtype.itemsize > size:
+        _check_entries(shape)
         raise FileError(f"it is truncated: too short for the shape {shape} that it declares")
+    return shape, by_columns, dtype
+
+
+def _check_entries(shape: tuple[int, ...]) -> None:
+    check_size(shape if len(shape) > 1 else (), math.prod(shape))
 
 
 def read_npy(content: bytes) -> np.ndarray:
-    _check_header(io.BytesIO(content), len(content))
+    _check_entries(read_header(io.BytesIO(content), len(content))[0])
     return np.load(io.BytesIO(content), allow_pickle=False)
 
 
@@ -36,7 +44,7 @@ def read_npz(content: bytes, name: str | None) -> Any:
             if not member.filename.endswith(".npy"):
                 raise FileError("it is a zip archive or a workbook, not .npz; export it as CSV")
             with archive.open(member) as stream:
-                _check_header(stream, member.file_size)
+                _check_entries(read_header(stream, member.file_size)[0])
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
         if not {"format", "shape", "data"} <= set(arrays):
             return arrays[choose(arrays.files, name)]

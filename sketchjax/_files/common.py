@@ -9,7 +9,7 @@ import math
 import pathlib
 import warnings
 from collections.abc import Collection
-from typing import Any
+from typing import IO, Any
 
 MAX_SIDE = 10**8
 MAX_ENTRIES = 10**9
@@ -55,19 +55,30 @@ def check_size(shape: tuple[int, ...], entries: int | None = None) -> None:
         )
 
 
+def opened(file: IO[bytes]) -> IO[bytes]:
+    """The file's content as a stream, decompressed if its first bytes say so."""
+    start = file.read(8)
+    file.seek(0)
+    modules = (module for magic, module in _COMPRESSIONS.items() if start.startswith(magic))
+    return next((module.open(file) for module in modules), file)
+
+
 def read_bytes(path: pathlib.Path) -> bytes:
-    """The file's content, decompressed if its first bytes say so."""
     content = path.read_bytes()
-    for magic, module in _COMPRESSIONS.items():
-        if content.startswith(magic):
-            unpacked = io.BytesIO()
-            with module.open(io.BytesIO(content)) as stream:
-                while chunk := stream.read(2**24):
-                    if unpacked.tell() > MAX_BYTES:
-                        raise FileError(f"it unpacks to over the limit of {MAX_BYTES >> 30} GiB")
-                    unpacked.write(chunk)
-            return unpacked.getvalue()
-    return content
+    if not content.startswith(tuple(_COMPRESSIONS)):
+        return content
+    unpacked = io.BytesIO()
+    with opened(io.BytesIO(content)) as stream:
+        while chunk := stream.read(2**24):
+            if unpacked.tell() > MAX_BYTES:
+                raise FileError(f"it unpacks to over the limit of {MAX_BYTES >> 30} GiB")
+            unpacked.write(chunk)
+    return unpacked.getvalue()
+
+
+def is_wide_text(content: bytes) -> bool:
+    """Whether it may be UTF-16 or UTF-32, which cannot be cut at the byte of a line end."""
+    return content.startswith(tuple(_MARKS)) or b"\0" in content[:2]
 
 
 def decode(content: bytes) -> str:

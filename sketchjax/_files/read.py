@@ -14,9 +14,10 @@ from sketchjax._files.common import FileError, check_size, decode, read_bytes
 
 
 @contextlib.contextmanager
-def _reading(path: str | os.PathLike) -> Iterator[bytes]:
+def naming(path: str | os.PathLike) -> Iterator[None]:
+    """Any failure in here becomes a `FileError` that names the file."""
     try:
-        yield read_bytes(pathlib.Path(path))
+        yield
     except FileError as error:
         raise FileError(f"cannot read {path}: {error}") from None
     except Exception as error:  # each library has its own errors for a damaged file
@@ -30,33 +31,50 @@ class Data(NamedTuple):
     names: list[str] | None = None  # of the matrix's columns
 
 
-def _parse(content: bytes, suffix: str, name: str | None, table: tables.TableOptions) -> Data:
-    if content.startswith(b"\x93NUMPY") or suffix == ".npy":
-        return Data(binary.read_npy(content))
+def format_of(content: bytes, path: pathlib.Path, table: tables.TableOptions) -> str:
+    suffixes = [suffix.lower() for suffix in path.suffixes]
+    suffix = ["", *(s for s in suffixes if s not in (".gz", ".bz2", ".xz"))][-1]
+    if content.startswith(binary.NPY) or suffix == ".npy":
+        return "npy"
     if content.startswith(b"PK\x03\x04") or suffix == ".npz":
-        return Data(binary.read_npz(content, name))
+        return "npz"
     if content.startswith(b"Octave-1-"):
         raise FileError("it is in Octave's binary format; write it with save -v7")
     if content.startswith(b"MATLAB") or (suffix == ".mat" and b"\0" in content[:20]):
-        return Data(binary.read_mat(content, name))
+        return "mat"
     text = decode(content)
     if text.lstrip("% \t\n")[:12].lower() == "matrixmarket" or suffix == ".mtx":
-        return Data(market.read(text))
+        return "market"
     if octave.looks_like(text):
-        return Data(octave.read(text, name))
-    if table.target is None and not table.drop and libsvm.looks_like(text):
-        return Data(*libsvm.read(text))
-    return Data(*tables.read(text, table))
+        return "octave"
+    plain = table.target is None and not table.drop
+    return "libsvm" if plain and libsvm.looks_like(text) else "table"
+
+
+def _parse(path: pathlib.Path, name: str | None, table: tables.TableOptions) -> Data:
+    content = read_bytes(path)
+    readers = {
+        "npy": lambda: Data(binary.read_npy(content)),
+        "npz": lambda: Data(binary.read_npz(content, name)),
+        "mat": lambda: Data(binary.read_mat(content, name)),
+        "market": lambda: Data(market.read(decode(content))),
+        "octave": lambda: Data(octave.read(decode(content), name)),
+        "libsvm": lambda: Data(*libsvm.read(decode(content))),
+        "table": lambda: Data(*tables.read(decode(content), table)),
+    }
+    return readers[format_of(content, path, table)]()
+
+
+def in_double(A: Any) -> Any:
+    return A.astype(np.complex128 if A.dtype.kind == "c" else np.float64)
 
 
 def read_data(
     path: str | os.PathLike, name: str | None, table: tables.TableOptions, vector: bool = False
 ) -> Data:
     """As `read_matrix`, with what else the file says. With `vector`, it is a right-hand side."""
-    with _reading(path) as content:
-        suffixes = [suffix.lower() for suffix in pathlib.Path(path).suffixes]
-        suffix = ["", *(s for s in suffixes if s not in (".gz", ".bz2", ".xz"))][-1]
-        data = _parse(content, suffix, name, table)
+    with naming(path):
+        data = _parse(pathlib.Path(path), name, table)
         A = data.matrix
         if (table.target is not None or table.drop) and data.names is None:
             raise FileError("it is not a table, so its columns have no names")
@@ -68,7 +86,7 @@ def read_data(
             check_size(A.shape, A.nnz)
             if A.format in ("csr", "csc", "bsr"):
                 A.check_format(full_check=True)
-        return data._replace(matrix=A.astype(np.complex128 if A.dtype.kind == "c" else np.float64))
+        return data._replace(matrix=in_double(A))
 
 
 def read_matrix(
@@ -83,5 +101,5 @@ def read_matrix(
 
 def read_labelled(path: str | os.PathLike) -> tuple[scipy.sparse.coo_array, np.ndarray]:
     """The features and labels of a LIBSVM file."""
-    with _reading(path) as content:
-        return libsvm.read(decode(content))
+    with naming(path):
+        return libsvm.read(decode(read_bytes(pathlib.Path(path))))

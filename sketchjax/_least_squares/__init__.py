@@ -1,5 +1,6 @@
-"""lstsq: its arguments, the scaling of rows and columns, and its derivative."""
+"""Least squares: `lstsq` on all the rows at once, and `RunningFit` on blocks of them."""
 
 from sketchjax._least_squares.answer import lstsq
+from sketchjax._least_squares.running import RunningFit
 
-__all__ = ["lstsq"]
+__all__ = ["RunningFit", "lstsq"]

@@ -42,7 +42,9 @@ class _Model(NamedTuple):
         penalty = xp.broadcast_to(self.penalty, (*batch, n))
         wide = isinstance(A, np.ndarray | jax.Array) and n > 2 * m
         eliminate = wide and not self.plain.cuts and self.plain.max_rank is None
-        fit = (by_elimination if eliminate else by_stacking)(self.plain, A, B, penalty, damping)
+        fit = (by_elimination if eliminate else by_stacking)(
+            self.plain._replace(triangular=False), A, B, penalty, damping
+        )
         return _unless(damping >= 0, fit) if is_traced(damping) else fit
 
     def fit(self, B: AnyArray, rows: AnyArray | None = None) -> Fit:
@@ -150,7 +152,6 @@ def lstsq(
         >>> sj.lstsq([[1.0], [1.0]], b, where=~jnp.isnan(b)).round(6).tolist()
         [[2.0, 5.0]]
     """
-    equilibrate, full_output = flag(equilibrate, "equilibrate"), flag(full_output, "full_output")
     warn_if_rows_reordered(A=A, b=b, weights=weights, where=where)
     warn_if_reordered(
         "columns", A=getattr(A, "columns", None), penalty=getattr(penalty, "index", None)
@@ -159,7 +160,25 @@ def lstsq(
         "columns", b=getattr(b, "columns", None), where=getattr(where, "columns", None)
     )
     unit = own_eps(given := A, A := as_operand(given, exact_values(b, "b").dtype, batched=True))
-    b, (m, n), rtol = as_values(b, "b", A.dtype), A.shape[-2:], either_rtol(rtol, rcond)
+    plain = Plain(either_rtol(rtol, rcond), atol, rank, max_rank, unit, seed_of(key))
+    b = as_values(b, "b", A.dtype)
+    return fit_model(A, b, plain, damping, weights, penalty, where, equilibrate, full_output)
+
+
+def fit_model(
+    A: AnyMatrix,
+    b: AnyArray,
+    plain: Plain,
+    damping: ArrayLike,
+    weights: AnyArray,
+    penalty: AnyArray,
+    where: AnyArray,
+    equilibrate: bool,
+    full_output: bool,
+) -> AnyArray:
+    """`lstsq`, once A and b are converted."""
+    equilibrate, full_output = flag(equilibrate, "equilibrate"), flag(full_output, "full_output")
+    m, n = A.shape[-2:]
     B, vector = as_columns(b, A.shape, "b")
     mask = None if where is None else _as_mask(where, b.shape).reshape(B.shape)
     checks = []
@@ -174,10 +193,10 @@ def lstsq(
             penalty = None if penalty.ndim == 1 else penalty
 
     arrays: tuple = A, B, mask, weights, penalty, damping
-    if at_once := runs_at_once(*arrays, rtol, atol, rank, key):  # then nothing need compile
+    if at_once := runs_at_once(*arrays, plain):  # then nothing need compile
         arrays = tuple(np.asarray(a) if isinstance(a, jax.Array) else a for a in arrays)
     matrix, B, mask, weights, penalty, damping = arrays
-    plain = Plain(rtol, atol, rank, max_rank, unit, seed_of(key), at_once, not equilibrate)
+    plain = plain._replace(at_once=at_once, review=not equilibrate)
     checks = list(filter(is_traced, checks))
     model = _Model(matrix, weights, penalty, damping, checks, plain, equilibrate, full_output)
     if mask is None or not mask.size:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from sketchjax._derivative import along, perturbed
+from sketchjax._derivative import along, first_order_only, perturbed
 from sketchjax._least_squares import host, staged
 from sketchjax._least_squares.iteration import MAX_STEPS, by_iteration
 from sketchjax._linalg import adjoint, eps, precise, unit_scale
@@ -19,6 +19,7 @@ from sketchjax._pseudoinverse.problem import Filter, Options, Problem
 from sketchjax._pseudoinverse.settings import Settings
 
 SOLVER = Solver("least squares", host.solution, host.solutions, staged.solution).registered()
+_HIGHER = "lstsq by iteration has first derivatives only. Pass max_rank, or a dense array."
 
 
 @eqx.filter_custom_jvp
@@ -39,24 +40,11 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         x = differentiable(result.value, A, settings.damping, B, known)
         dx = tangent_of(x, (A, settings.damping, B), changes, known)
     else:
-        arrays, rest = eqx.partition((A, settings, B), eqx.is_array)
-        A, settings, B = eqx.combine(_first_order_only(arrays), rest)
+        A, settings, B = first_order_only((A, settings, B), _HIGHER)
         result = traced_solve(SOLVER, Problem(A, settings.filter(), seed, B), options)
         x = result.value
         dx = _iterated_tangent(A, settings.filter(), B, finite_part(x), result.scale, changes)
     return (x, result.rank, result.status, result.route), (dx, None, None, None)
-
-
-@eqx.filter_custom_jvp
-def _first_order_only(tree: Any) -> Any:
-    return tree
-
-
-@_first_order_only.def_jvp
-def _refuse(primals: tuple[Any], tangents: tuple[Any]) -> Any:
-    raise NotImplementedError(
-        "lstsq by iteration has first derivatives only. Pass max_rank, or a dense array."
-    )
 
 
 @eqx.filter_jit

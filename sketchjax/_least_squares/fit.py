@@ -43,8 +43,10 @@ class Plain(NamedTuple):
     max_rank: int | None
     eps: float  # of A as it was given
     seed: AnyArray
-    at_once: bool  # a direct call on a CPU
-    review: bool  # as in `Options`
+    rounding: AnyArray = None  # the default rtol, if A stands for a matrix with more rows
+    triangular: bool = False  # as in `Options`, like the next
+    review: bool = False
+    at_once: bool = False  # a direct call on a CPU
 
     @property
     def cuts(self) -> bool:
@@ -68,9 +70,12 @@ class Plain(NamedTuple):
         split = B.dtype.kind == "c" and A.dtype.kind != "c"  # a real A need not become complex
         sides = namespace(B).concatenate([B.real, B.imag], axis=-1) if split else B
         sides = sides.astype(A.dtype)
-        settings = Settings.of(A, self.eps, self.rtol, self.atol, damping, self.rank)
+        rtol = self.rounding if self.rtol is None else self.rtol
+        settings = Settings.of(A, self.eps, rtol, self.atol, damping, self.rank)
         at_once = self.at_once and host_reads(A)
-        options = self._options(A, settings, at_once)
+        options = self._options(A, settings, at_once)._replace(triangular=self.triangular)
+        if self.rounding is not None and is_default_cutoff(self.rtol, self.atol):
+            options = options._replace(rounding=1.0)  # whatever that cut-off drops is noise
         if at_once:
             problem = Problem(A, settings.filter(), self.seed, sides)
             result = on_host(SOLVER, problem, options._replace(review=self.review))

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from sketchjax._least_squares.iteration import by_iteration, step_limit
 from sketchjax._least_squares.preconditioned import by_preconditioning, pays
 from sketchjax._least_squares.scaling import unit_columns
+from sketchjax._least_squares.substitution import by_substitution
 from sketchjax._linalg import adjoint, eps
 from sketchjax._linalg.lsqr import Map, lengths
 from sketchjax._pseudoinverse.host.blas import adjoint_dot, dot
@@ -66,9 +67,13 @@ def solution(problem: Problem, options: Options, _: NDArray | None) -> Result:
             status = Status.success if holds else Status.max_steps
             return finished(x, report(-1, Route.iteration, status))
 
-    # A derivative needs the root itself to be accurate, and the preconditioned route has none.
+    # A derivative needs the root itself, and neither substitution nor preconditioning has one.
+    plain, n = not options.differentiated and cut.limit is None, A.shape[1]
+    if options.triangular and plain and cut.root is None and not options.bounded:
+        x = by_substitution(np.ascontiguousarray(A[:n]), B[:n], cut, solve.seed)
+        if x is not None:
+            return finished(x, report(n, Route.qr))
     X = solve.predicted(refined=not options.differentiated)
-    plain = not options.differentiated and cut.limit is None
     if X is None and plain and isinstance(solve.A, np.ndarray) and pays(A.shape, B.shape[1]):
         sides = B.conj() if solve.turned else B
         x = by_preconditioning(solve.tall, sides, solve.turned, cut, solve.seed)

@@ -249,6 +249,12 @@ def _is_on_one_device(module: mlir.ModuleContext) -> bool:
     return getattr(axes, "num_devices", None) == 1
 
 
+def _lower(context: mlir.LoweringRuleContext, *operands: object, call: _Call) -> Sequence:
+    sharded = not (call.depth or _is_on_one_device(context.module_context))
+    call = call._replace(options=call.options._replace(sharded=sharded))
+    return mlir.lower_fun(_staged)(context, *operands, call=call)
+
+
 def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: object, call: _Call) -> Sequence:
     arrays: Sequence[AnyArray] = context.avals_in
     hosted = (
@@ -259,7 +265,7 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: object, call: _
         and not is_trivial(call.shape, math.prod(batch_shape(arrays, call.depth)))
         and host_reads(call.problem(arrays).A)
     )
-    return mlir.lower_fun(_hosted if hosted else _staged)(context, *operands, call=call)
+    return (mlir.lower_fun(_hosted) if hosted else _lower)(context, *operands, call=call)
 
 
 def _batch(arrays: Sequence[Array], axes: Sequence[int | None], *, call: _Call) -> tuple:
@@ -279,7 +285,7 @@ def _constant(primals: Sequence[Array], _: Sequence[Array], *, call: _Call) -> t
     return results, [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
 
 
-mlir.register_lowering(_solve_p, mlir.lower_fun(_staged))
+mlir.register_lowering(_solve_p, _lower)  # type: ignore[arg-type]
 mlir.register_lowering(_solve_p, _lower_for_cpu, platform="cpu")  # type: ignore[arg-type]
 batching.primitive_batchers[_solve_p] = _batch
 ad.primitive_jvps[_solve_p] = _constant

@@ -144,6 +144,8 @@ class Options(NamedTuple):
     spectral: bool = False  # a root holds the dropped vectors whenever there are any
     review: bool = False  # in a direct call, warn if the scales of the columns decided the cut-off
     iterate: bool = False  # try lstsq's iteration first
+    triangular: bool = False  # A is upper triangular, with any further rows zero
+    sharded: bool = False  # its rows may lie on several devices, once that is known
     members: int = 1  # of the batch, once that is known
     direct: bool = True  # arrays as large as A⁺ are affordable
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from sketchjax._linalg import adjoint, control, eps, norm, orthonormalize, probes
+from sketchjax._linalg import adjoint, control, eps, norm, probes
 from sketchjax._operands import Matrix, finite_part
 from sketchjax._pseudoinverse.problem import Filter, Options, Route
 from sketchjax._pseudoinverse.staged.inverse import Inverse, dropped_part
+from sketchjax._pseudoinverse.staged.svd import thin_qr
 from sketchjax._pseudoinverse.subspace import (
     BOUNDED_SWEEPS,
     EXPOSING_SWEEPS,
@@ -33,14 +34,6 @@ class _Sweep(NamedTuple):
     abandoned: Bool[Array, ""]
 
 
-def _qr(Y: Array, sharded: bool) -> tuple[Array, Array]:
-    """With `sharded`, Y's rows stay on their devices, and R is not triangular."""
-    if not sharded:
-        return lax.linalg.qr(Y, full_matrices=False)
-    Q = orthonormalize(Y, eps(Y))[0]
-    return Q, adjoint(Q) @ Y
-
-
 def by_sketch(A: Matrix, cut: Filter, seed: Array, size: int, options: Options) -> Inverse:
     """A is used only through products with blocks of `size` columns."""
     (m, n), bounded = A.shape, options.bounded
@@ -50,8 +43,8 @@ def by_sketch(A: Matrix, cut: Filter, seed: Array, size: int, options: Options) 
     mix = probes(seed + 1, (size, PROBES), A.dtype)
 
     def sweep(last: _Sweep) -> _Sweep:
-        V = _qr(adjoint(adjoint(last.U) @ A), bounded)[0]
-        Q, R = _qr(A @ V, bounded)
+        V = thin_qr(adjoint(adjoint(last.U) @ A), bounded)[0]
+        Q, R = thin_qr(A @ V, bounded or options.sharded)
         left, sigma, right = lax.linalg.svd(finite_part(R))
         U, weights, rank = Q @ left, tilt_weights(sigma, cut), cut.rank(sigma)
         Y = adjoint(adjoint(jnp.hstack([U @ (mix * weights[:, None] ** 2), tests])) @ A)

@@ -4,7 +4,7 @@ if                        routes
 max_rank is given         subspace
 A has 128 columns or more sketch, at two or three growing sizes, and then as below
 A is square, not damped   lu, svd
-otherwise                 gram, qr if there is no damping, svd
+otherwise                 gram, qr unless A is damped or sharded, svd
 """
 
 from collections.abc import Callable, Sequence
@@ -74,7 +74,8 @@ class Solve:
         if m == n and cut.root is None:
             routes = [lambda A: by_inversion(A, cut, options.hermitian)]
         elif not options.hermitian:
-            routes = [lambda A: by_gram(A, cut), lambda A: by_qr(A, cut)][: 1 + (cut.root is None)]
+            routes = [lambda A: by_gram(A, cut), lambda A: by_qr(A, cut)]
+            routes = routes if cut.root is None and not options.sharded else routes[:1]
         lone_square = options.members == 1 and m == n > 8
         if options.width < n or (is_trivial(A.shape, options.members) and not lone_square):
             routes = []  # `rank` is sure to cut, or the SVD is as fast and compiles sooner

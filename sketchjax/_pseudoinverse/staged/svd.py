@@ -4,9 +4,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from sketchjax._linalg import adjoint
+from sketchjax._linalg import adjoint, eps, orthonormalize
 from sketchjax._pseudoinverse.problem import Filter, Options, Route
 from sketchjax._pseudoinverse.staged.inverse import Inverse
+
+
+def thin_qr(Y: Inexact[Array, "m k"], sharded: bool) -> tuple[Array, Array]:
+    """With `sharded`, Y's rows stay on their devices, which exchange only k×k matrices.
+
+    R is then not triangular, and Q has zero columns past the rank.
+    """
+    if not sharded:
+        return lax.linalg.qr(Y, full_matrices=False)
+    Q = orthonormalize(Y, eps(Y))[0]
+    return Q, adjoint(Q) @ Y
 
 
 def by_svd(A: Inexact[Array, "m n"], cut: Filter, options: Options) -> Inverse:
@@ -15,6 +26,10 @@ def by_svd(A: Inexact[Array, "m n"], cut: Filter, options: Options) -> Inverse:
         order = jnp.argsort(-abs(values))
         V, values = V[:, order], values[order]
         U, sigma = V * jnp.sign(values)[None, :], abs(values)
+    elif options.sharded and len(A) > A.shape[1]:
+        Q, R = thin_qr(A, sharded=True)
+        U, sigma, Vh = lax.linalg.svd(R)
+        U, V = Q @ U, adjoint(Vh)
     else:
         U, sigma, Vh = lax.linalg.svd(A, full_matrices=False)
         V = adjoint(Vh)
