@@ -13,9 +13,15 @@ import numpy as np
 import sketchjax as sj
 from experiments import common, datasets, generated
 from sketchjax import rates
-from sketchjax.sketches import Uniform
+from sketchjax.sketches import Gaussian, Uniform, Weighted
 
 _SATAX = sj.SATAX()
+
+
+def _study(method: sj.Method) -> Callable[[Any, Any], None]:
+    return lambda key, A: print(rates.study(key, A, method))
+
+
 # The matrix, by its name or shape, and the call.
 CASES: dict[str, tuple[Any, Callable[[Any, Any], Any]]] = {
     "satax_step": ((40, 12), lambda key, A: sj.satax_step(key, np.zeros_like(A.T), A)),
@@ -23,6 +29,10 @@ CASES: dict[str, tuple[Any, Callable[[Any, Any], Any]]] = {
     "converge": ((40, 12), lambda key, A: sj.converge(key, A, _SATAX, tol=1e-4, max_steps=999)),
     "study, τ = 2": ((40, 12), lambda key, A: repr(rates.study(key, A, sj.SATAX(Uniform(2))))),
     "study": ((200, 100), lambda key, A: repr(rates.study(key, A, _SATAX))),
+    "study, Weighted Kaczmarz": ((3000, 1000), _study(sj.Kaczmarz(Weighted(1)))),
+    "study, SATAX": ((1000, 500), _study(_SATAX)),
+    "study, Gaussian Kaczmarz": ((2000, 500), _study(sj.Kaczmarz(Gaussian(20)))),
+    "study, SAXAS": ((110, 110), lambda key, A: _study(sj.SAXAS())(key, A + A.T)),
     "study of a real matrix": ("ash219", lambda key, A: repr(rates.study(key, A, _SATAX))),
     "bound and exact, τ = 1": (
         "Maragal_3",

@@ -4,8 +4,10 @@ from sketchjax import files, optim, plots, rates, sketches, timing
 from sketchjax._drivers import Solution, converge, run, satax_step, saxas_step
 from sketchjax._least_squares import RunningFit, lstsq
 from sketchjax._methods.accelerated import Accelerated
+from sketchjax._methods.averaged import Averaged
 from sketchjax._methods.block_bfgs import BlockBFGS
 from sketchjax._methods.coordinate_descent import CoordinateDescent
+from sketchjax._methods.extended_kaczmarz import ExtendedKaczmarz
 from sketchjax._methods.full_column_rank import FullColumnRank
 from sketchjax._methods.full_row_rank import FullRowRank
 from sketchjax._methods.hybrid import Hybrid
@@ -17,6 +19,7 @@ from sketchjax._methods.orders import Cyclic, Reshuffled
 from sketchjax._methods.range_projection import RangeProjection
 from sketchjax._methods.satax import SATAX
 from sketchjax._methods.saxas import SAXAS
+from sketchjax._methods.tail_averaged import TailAveraged
 from sketchjax._methods.xaats import XAATS
 from sketchjax._operands import operator
 from sketchjax._protocol import Method, SketchAndProject
@@ -30,9 +33,11 @@ __all__ = [
     "SAXAS",
     "XAATS",
     "Accelerated",
+    "Averaged",
     "BlockBFGS",
     "CoordinateDescent",
     "Cyclic",
+    "ExtendedKaczmarz",
     "Factorization",
     "FullColumnRank",
     "FullRowRank",
@@ -48,6 +53,7 @@ __all__ = [
     "SketchAndProject",
     "Solution",
     "Status",
+    "TailAveraged",
     "WithMemory",
     "converge",
     "factor",

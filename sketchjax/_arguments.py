@@ -63,15 +63,6 @@ def step_count(value: Any, name: str) -> int:
     return int(value)
 
 
-def simulation_size(chains: Any, steps: Any) -> tuple[int | None, int]:
-    chains = None if chains is None else positive_integer(chains, "chains")
-    if (chains or 16) < 16 or positive_integer(steps, "steps") < 4:
-        raise ValueError(
-            f"An interval needs at least 16 chains and 4 steps, got {chains} and {steps}."
-        )
-    return chains, int(steps)
-
-
 def in_range(value: Any, name: str, holds: Callable[[float], bool], demand: str) -> None:
     """Check a setting that is a plain number. None and arrays pass."""
     if isinstance(value, numbers.Real) and not holds(float(value)):

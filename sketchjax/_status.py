@@ -44,7 +44,7 @@ _MESSAGES = {
     Status.wrong_inverse: "X solves AXA = A but is not the pseudoinverse. Start without x0.",
     Status.max_rank: "The rank of A exceeds max_rank. Raise max_rank or rtol.",
     Status.invalid_input: "A tolerance, probability, mu or nu is out of range. Correct it.",
-    Status.inconsistent: "Ax = b has no solution, and the method needs one. Use SATAX or lstsq.",
+    Status.inconsistent: "Ax = b has no solution. Use ExtendedKaczmarz, SATAX or lstsq.",
     Status.unresolved: "The gap is below what the precision resolves. See rates.converges.",
     Status.wrong_projectors: "The stated projectors do not give the method's step. Correct them.",
 }

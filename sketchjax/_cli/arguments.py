@@ -10,8 +10,9 @@ import scipy.sparse
 
 import sketchjax as sj
 from sketchjax._files import TableOptions, read_matrix
+from sketchjax.sketches import Sketch
 
-SKETCHES: dict[str, Callable[[Any], Any]] = {
+SKETCHES: dict[str, Callable[[int | None], Sketch]] = {
     "uniform": sj.sketches.Uniform,
     "replacement": sj.sketches.WithReplacement,
     "weighted": sj.sketches.Weighted,
@@ -23,12 +24,13 @@ SKETCHES: dict[str, Callable[[Any], Any]] = {
     "max-distance": sj.sketches.MaxDistance,
     "adaptive": sj.sketches.Adaptive,
 }
-PROJECTION_METHODS: dict[str, Callable[[Any], Any]] = {
+PROJECTION_METHODS: dict[str, Callable[[Sketch], sj.Method]] = {
     "satax": sj.SATAX,
     "xaats": sj.XAATS,
     "saxas": sj.SAXAS,
     "range-projection": sj.RangeProjection,
     "kaczmarz": sj.Kaczmarz,
+    "extended-kaczmarz": sj.ExtendedKaczmarz,
     "coordinate-descent": sj.CoordinateDescent,
     "full-row-rank": sj.FullRowRank,
     "full-column-rank": sj.FullColumnRank,
@@ -58,6 +60,25 @@ def add_input(parser: argparse.ArgumentParser, gram: bool = True) -> None:
     add("--skip-columns", type=at_least(0), metavar="N", help="columns to drop at left")
     add("--drop", nargs="+", default=[], metavar="NAME", help="columns of a table to leave out")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")
+
+
+def add_wrappers(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("averaging").add_argument
+    add(
+        "--average",
+        type=at_least(1),
+        metavar="COUNT",
+        help="take the mean of so many steps at once",
+    )
+    add("--omega", type=at_least(0, float), default=1.0, help="relax that mean; default: 1")
+    add("--tail", type=at_least(0), metavar="START", help="average the iterates from this step on")
+
+
+def wrapped(method: sj.Method, options: argparse.Namespace) -> sj.Method:
+    """The method inside those that the arguments of `add_wrappers` ask for."""
+    if options.average or options.omega != 1:
+        method = sj.Averaged(method, options.average or 1, options.omega)
+    return method if options.tail is None else sj.TailAveraged(method, options.tail)
 
 
 def table_options(options: argparse.Namespace) -> TableOptions:

@@ -8,13 +8,21 @@ from typing import Any
 import jax
 
 import sketchjax as sj
-from sketchjax._cli.arguments import PROJECTION_METHODS, SKETCHES, add_input, at_least, load
+from sketchjax._cli.arguments import (
+    PROJECTION_METHODS,
+    SKETCHES,
+    add_input,
+    add_wrappers,
+    at_least,
+    load,
+    wrapped,
+)
 from sketchjax._files import check_output, write_csv
 from sketchjax._operands import as_matrix, require_memory
 from sketchjax.plots._figures import FIGURE_SUFFIXES, pyplot, save
 from sketchjax.timing import curve, svd_reference
 
-_METHODS: dict[str, Callable[[Any], Any]] = {
+_METHODS: dict[str, Callable[[sj.sketches.Sketch], sj.Method]] = {
     **PROJECTION_METHODS,
     "block-bfgs": sj.BlockBFGS,
     "memory": sj.WithMemory,
@@ -25,7 +33,7 @@ _METHODS: dict[str, Callable[[Any], Any]] = {
     "accelerated-satax": lambda sketch: sj.Accelerated(sj.SATAX(sketch)),
     "accelerated-saxas": lambda sketch: sj.Accelerated(sj.SAXAS(sketch)),
 }
-_DEFAULT = ["satax", "satax:adaptive", "newton-schulz", "memory:gaussian"]
+_DEFAULT = ["satax", "satax:adaptive", "extended-kaczmarz", "newton-schulz", "memory:gaussian"]
 
 
 def _method_name(text: str) -> str:
@@ -58,6 +66,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="default: compare.png",
     )
     add("--csv", type=pathlib.Path, help="where the data go; default: beside the plot")
+    add_wrappers(parser)
     parser.epilog = f"Methods: {', '.join(_METHODS)}. Sketches: {', '.join(SKETCHES)}."
 
 
@@ -74,7 +83,7 @@ def execute(options: argparse.Namespace) -> None:
     print(f"{'SVD':<26}{'':>9}{svd_seconds:>10.3g}")
     for name in dict.fromkeys(options.methods):
         kind, _, sketch = name.partition(":")
-        method = _METHODS[kind](SKETCHES[sketch or "uniform"](options.size))
+        method = wrapped(_METHODS[kind](SKETCHES[sketch or "uniform"](options.size)), options)
         run = curve(jax.random.key(options.seed), A, method, reference, options.seconds)
         points += [{"method": name} | point for point in run]
         write_csv(table, [*points, {"method": "SVD", "seconds": svd_seconds}])
@@ -83,6 +92,11 @@ def execute(options: argparse.Namespace) -> None:
                 **points[-1]
             )
         )
-    panels = [("seconds", "residual"), ("flops", "residual"), ("seconds", "error")]
+    panels = [
+        ("seconds", "residual"),
+        ("flops", "residual"),
+        ("seconds", "error"),
+        ("step", "error"),
+    ]
     save(sj.plots.progress(points, {"SVD": svd_seconds}, options.file.name, panels), options.output)
     print(f"saved {options.output} and {table}")

@@ -1,13 +1,15 @@
 """What both drivers do before the first step and after the last."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray, PyTree
 
 from sketchjax._derivative import frozen
+from sketchjax._linalg import control
 from sketchjax._operands import (
     Matrix,
     as_array,
@@ -19,9 +21,11 @@ from sketchjax._operands import (
 )
 from sketchjax._operands.tables import warn_if_rows_reordered
 from sketchjax._operands.values import rounded
-from sketchjax._protocol import Method, as_iterate, as_method, goal_of
+from sketchjax._protocol import Method, as_iterate, as_method, goal_of, phases_of
 from sketchjax._protocol.goals import Goal
 from sketchjax._status import Status, first_failure
+
+_AHEAD = 128  # steps drawn at once, which spreads the generator's fixed cost thinly enough
 
 
 class Solution(eqx.Module):
@@ -32,7 +36,7 @@ class Solution(eqx.Module):
         status: A `Status`.
         steps: The steps taken.
         residual: ‖AXA − A‖_F / ‖A‖_F at `value`; for `RangeProjection`, ‖XA − A‖_F / ‖A‖_F.
-            With b it is ‖Ax − b‖ / ‖b‖, or ‖A*(Ax − b)‖ / ‖A*b‖ for `SATAX` and `WithMemory`.
+            With b it is ‖Ax − b‖ / ‖b‖, or ‖A*(Ax − b)‖ / ‖A*b‖ for the methods that take any b.
         history: What `record` returned after each step, stacked; otherwise None.
     """
 
@@ -60,7 +64,7 @@ def _with_rhs(A: Matrix, method: Method, b: Any) -> tuple[Matrix, Array]:
     if not method.takes_rhs:
         raise TypeError(
             f"{type(getattr(method, 'inner', method)).__name__} takes no b. Use Kaczmarz, "
-            "CoordinateDescent or SATAX; a method of your own needs `takes_rhs`."
+            "ExtendedKaczmarz, CoordinateDescent or SATAX; a method of your own needs `takes_rhs`."
         )
     b = as_array(b, "b")
     if b.ndim not in (1, 2) or len(b) != A.shape[0]:
@@ -133,6 +137,25 @@ class Problem(eqx.Module):
         if X.shape != shape:
             raise ValueError(f"The method's iterate must have shape {shape}, got {X.shape}.")
         return X
+
+    def stepper(self, key: PRNGKeyArray) -> Callable[[PyTree, Array, Array], PyTree]:
+        """(state, first, last) ↦ the state after those steps. Step k uses `fold_in(key, k)`."""
+        draw, apply = phases_of(self.method, self.A)
+
+        def advance(state: PyTree, first: Array, last: Array) -> PyTree:
+            def batch(number: Array, state: PyTree) -> PyTree:
+                steps = first + number * _AHEAD + jnp.arange(_AHEAD, dtype=jnp.int32)
+                drawn = jax.vmap(lambda k: draw(jax.random.fold_in(key, k)))(steps)
+
+                def step(i: Array, state: PyTree) -> PyTree:
+                    return apply(jax.tree.map(lambda each: each[i], drawn), state)
+
+                count = jnp.minimum(last - steps[0], _AHEAD)
+                return control.fori_loop(jnp.int32(0), count, step, state)
+
+            return control.fori_loop(jnp.int32(0), -((first - last) // _AHEAD), batch, state)
+
+        return advance
 
     def solution(
         self, X: Array, status: Array, steps: Array, residual: Array, history: PyTree = None

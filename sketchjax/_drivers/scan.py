@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -12,20 +11,23 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from sketchjax._arguments import step_count
 from sketchjax._drivers import compact
 from sketchjax._drivers.problem import Inputs, Problem, Solution, as_inputs
-from sketchjax._linalg import compiled, control, precise
+from sketchjax._linalg import compiled, control, shortcut
 from sketchjax._operands import compiler_placed
 from sketchjax._operands.closures import close
+from sketchjax._protocol import phases_of
 from sketchjax._status import Status, first_failure
 
 
-def _checkpointed_scan(body: Callable, state: PyTree, keys: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+def _checkpointed_scan(body: Callable, state: PyTree, draws: PyTree) -> tuple[PyTree, PyTree]:
     """`lax.scan` whose reverse pass stores about 2√steps states."""
-    length = math.isqrt(len(keys)) or 1
-    whole = len(keys) // length * length
+    steps = len(jax.tree.leaves(draws)[0])
+    length = math.isqrt(steps)
+    whole = steps // length * length
     step = jax.checkpoint(body)
-    segment = jax.checkpoint(lambda state, keys: control.scan(step, state, keys))
-    state, first = control.scan(segment, state, keys[:whole].reshape(-1, length, *keys.shape[1:]))
-    state, rest = segment(state, keys[whole:])
+    segment = jax.checkpoint(lambda state, draws: control.scan(step, state, draws))
+    segments = jax.tree.map(lambda a: a[:whole].reshape(-1, length, *a.shape[1:]), draws)
+    state, first = control.scan(segment, state, segments)
+    state, rest = segment(state, jax.tree.map(lambda a: a[whole:], draws))
     return state, jax.tree.map(
         lambda a, b: jnp.concatenate([a.reshape(whole, *b.shape[1:]), b]), first, rest
     )
@@ -34,36 +36,18 @@ def _checkpointed_scan(body: Callable, state: PyTree, keys: PRNGKeyArray) -> tup
 def _iterate(
     problem: Problem, keys: PRNGKeyArray, record: Callable[[Array], PyTree] | None, checkpoint: bool
 ) -> tuple[Array, PyTree]:
-    A, method = problem.A, problem.method
+    draw, apply = phases_of(problem.method, problem.A)
 
-    def body(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-        if not problem.empty:
-            state = method.step(key, state, A)
+    def body(state: PyTree, drawn: PyTree) -> tuple[PyTree, PyTree]:
+        state = apply(drawn, state)
         if record is None:
             return state, None
         unscale = jnp.where(problem.admitted, problem.unscale, jnp.nan)
         return state, record(problem.iterate(state).reshape(problem.shape) * unscale)
 
     scan = _checkpointed_scan if checkpoint and len(keys) else control.scan
-    state, history = scan(body, method.init(A, problem.x0), keys)
+    state, history = scan(body, problem.method.init(problem.A, problem.x0), jax.vmap(draw)(keys))
     return problem.iterate(state), history
-
-
-@eqx.filter_custom_jvp
-def _iterate_compactly(problem: Problem, keys: PRNGKeyArray, checkpoint: bool) -> Array:
-    return compact.iterate(problem, keys)
-
-
-@_iterate_compactly.def_jvp
-@precise
-def _iterate_compactly_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    # The QR behind the compact form has no derivative at a rank-deficient A; the steps do.
-    problem, keys, checkpoint = primals
-
-    def plainly(problem: Problem) -> Array:
-        return _iterate(problem, keys, None, checkpoint)[0]
-
-    return eqx.filter_jvp(plainly, (problem,), (tangents[0],))
 
 
 @compiled
@@ -76,7 +60,9 @@ def _run(
 ) -> Solution:
     problem, keys = Problem(inputs), jax.random.split(key, steps)
     if record is None and compact.pays(problem, steps):
-        X, history = _iterate_compactly(problem, keys, checkpoint), None
+        # The QR behind the compact form has no derivative at a rank-deficient A; the steps do.
+        iterate = shortcut(compact.iterate, lambda *given: _iterate(*given, None, checkpoint)[0])
+        X, history = iterate(problem, keys), None
     else:
         X, history = _iterate(problem, keys, record, checkpoint)
     residual = problem.goal.residual(X, problem.A)
@@ -115,7 +101,7 @@ def run(
         steps: How many steps; static under `jit`.
         x0: The start, used as it is. By default the method's own.
         b: A vector, or a matrix of several. The limit is then A⁺b. For `Kaczmarz`,
-            `CoordinateDescent`, `SATAX`, `WithMemory`, and momentum or orders on them.
+            `ExtendedKaczmarz`, `CoordinateDescent`, `SATAX`, `WithMemory`, and methods around them.
         record: A function of X, called after each step to fill `history`.
         checkpoint: Recompute steps in the reverse pass, and so store about 2√steps iterates.
 

@@ -1,5 +1,6 @@
 """Steps until a tolerance is met, as a `lax.while_loop`."""
 
+import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -11,14 +12,15 @@ from sketchjax._arguments import step_count
 from sketchjax._derivative import frozen
 from sketchjax._drivers.problem import Inputs, Problem, Solution, as_inputs
 from sketchjax._linalg import compiled, control, eps, probes, seed_of
-from sketchjax._operands import compiler_placed
+from sketchjax._operands import compiler_placed, stored_entries
 from sketchjax._protocol.systems import System
 from sketchjax._status import Status, first_failure
 
 _RUNNING = -1
-_PROBES = 4
-_MAX_STRIDE = 16
-_MAX_REPAIRS = 2
+_PROBES = 4  # enough to estimate a norm within a factor of about 2
+_MAX_REPAIRS = 2  # each squares the departure from the right ranges
+_SHARE = 1 / 10  # of the work that may go into estimates of the residual
+_OVERHEAD = 3e4  # of one step of a compiled loop, in the operations that would take as long
 
 
 class _Progress(NamedTuple):
@@ -30,6 +32,17 @@ class _Progress(NamedTuple):
     status: Int[Array, ""]
 
 
+def _shortest_stride(problem: Problem) -> int:
+    """The steps between two estimates that keep them to their share."""
+    A, entries = problem.A, math.prod(problem.goal.shape(problem.A))
+    if isinstance(problem.goal, System):
+        estimate = 2 * stored_entries(A) * problem.goal.b.shape[1] * (2 - problem.goal.consistent)
+    else:
+        estimate = 2 * _PROBES * (stored_entries(A) + entries)
+    step = math.nan if problem.empty else problem.method.step_flops(A, 0)
+    return max(int(estimate / _SHARE / (step + _OVERHEAD)), 1) if math.isfinite(step) else 1
+
+
 def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) -> _Progress:
     A, method, goal = problem.A, problem.method, problem.goal
     seed = seed_of(key)
@@ -38,20 +51,16 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
     def estimate(state: PyTree) -> Float[Array, ""]:
         return goal.residual(problem.iterate(state), A, image).astype(tol.dtype)
 
-    longest = _MAX_STRIDE  # with b, an estimate costs about a pass
-    if isinstance(goal, System):
-        longest = max(longest, int(method.steps_per_pass(A)))
+    advance, shortest = problem.stepper(key), _shortest_stride(problem)
     start = method.init(A, problem.x0)
     ceiling = jnp.maximum(estimate(start), 1) / eps(A)
 
-    def step(k: Array, state: PyTree) -> PyTree:
-        return state if problem.empty else method.step(jax.random.fold_in(key, k), state, A)
-
     def stride(carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
-        # An estimate costs about a step, so they thin out, overshooting by at most 1/16.
+        # As the run grows longer, the estimates thin out, overshooting by at most 1/16.
         state, steps, _ = carry
-        stop = steps + jnp.minimum(jnp.clip(steps // 16, 1, longest), max_steps - steps)
-        state = control.fori_loop(steps, stop, step, state)
+        length = jnp.clip(steps // 16, shortest, 16 * shortest)
+        stop = steps + jnp.minimum(length, max_steps - steps)
+        state = advance(state, steps, stop)
         return state, stop, estimate(state)
 
     def attempt(progress: _Progress) -> _Progress:
@@ -94,7 +103,11 @@ def _converge(key: PRNGKeyArray, inputs: Inputs, tol: Array, max_steps: Array) -
     constant, tol = frozen((problem, tol))
     end = _solve(key, constant, tol, max_steps)
     X = problem.goal.differentiable(constant.iterate(end.state), problem.A)
-    futile = (end.status == Status.max_steps) & constant.goal.unreachable(constant.A)
+    futile = control.cond(
+        end.status == Status.max_steps,
+        lambda: constant.goal.unreachable(constant.A),
+        lambda: jnp.array(False),
+    )
     status = jnp.where(futile, Status.inconsistent, end.status)
     return problem.solution(X, status, end.steps, end.residual)
 
@@ -127,7 +140,7 @@ def converge(
         max_steps: The most steps to take. It may be traced.
         x0: The start; by default the method's own.
         b: A vector, or a matrix of several. The limit is then A⁺b. For `Kaczmarz`,
-            `CoordinateDescent`, `SATAX`, `WithMemory`, and momentum or orders on them.
+            `ExtendedKaczmarz`, `CoordinateDescent`, `SATAX`, `WithMemory`, and methods around them.
 
     Examples:
         >>> A = jnp.array([[2.0, 0.0, 1.0], [0.0, 1.0, 1.0]])

@@ -120,14 +120,9 @@ def column_norms(A: Any) -> Any:
         return np.where(norms > 0, norms, 1)
     A = in_jax(A)
     if isinstance(A, Sparse):
-        # Repeated positions are neighbours in this order, and add up before they are squared.
-        rows, cols, data = (part[A.by_column] for part in (A.rows, A.cols, A.data))
-        largest = jax.ops.segment_max(abs(jax.lax.stop_gradient(data)), cols, n)
+        largest = jax.ops.segment_max(abs(jax.lax.stop_gradient(A.data)), A.cols, n)
         largest = jnp.where(largest > 0, largest, 1)
-        first = jnp.cumsum((rows != jnp.roll(rows, 1)) | (cols != jnp.roll(cols, 1))) % len(rows)
-        data = data / largest[cols]
-        totals = jax.ops.segment_sum(data, first, len(rows))[first]
-        squares = jax.ops.segment_sum((totals * data.conj()).real, cols, n)
+        squares = A.with_data(A.data / largest[A.cols]).squared_norms(transposed=False)
         return largest * jnp.sqrt(jnp.where(squares > 0, squares, 1))
     return jax.lax.map(
         lambda j: _norms(columns(A, j[None]))[0], jnp.arange(n), batch_size=min(n, 64)

@@ -10,6 +10,7 @@ from sketchjax._linalg.basics import (
     norm,
     precise,
     safe_divide,
+    shortcut,
     unit_scale,
     unshared,
 )
@@ -37,6 +38,7 @@ __all__ = [
     "raw_key",
     "safe_divide",
     "seed_of",
+    "shortcut",
     "svd_factors",
     "unit_scale",
     "unshared",

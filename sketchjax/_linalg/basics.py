@@ -57,6 +57,13 @@ def compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return call
 
 
+def shortcut(fast: Callable[_P, _T], plain: Callable[_P, _T]) -> Callable[_P, _T]:
+    """`fast`, with the derivatives of `plain`, which is the same function computed another way."""
+    function = eqx.filter_custom_jvp(fast)
+    function.def_jvp(precise(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents)))
+    return function
+
+
 def adjoint(M: Any) -> Any:
     """The conjugate transpose of an operator, or of each matrix of an array."""
     return M.conj().mT if M.ndim > 2 else M.conj().T

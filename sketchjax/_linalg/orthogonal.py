@@ -120,7 +120,12 @@ def range_basis(
     paths that keep the rank.
     """
     noise = 16 * Y.shape[1] ** 0.5 * eps(Y)
-    return orthonormalize(Y, noise, noise * reference)[:2]
+    if Y.shape[1] > 1:
+        return orthonormalize(Y, noise, noise * reference)[:2]
+    scale = unit_scale(Y)
+    length = norm(Y * scale) / scale
+    T = safe_divide(1, jnp.where(length <= noise * reference, 0, length)).astype(Y.dtype)
+    return Y * T, T[None, None]
 
 
 @range_basis.defjvp

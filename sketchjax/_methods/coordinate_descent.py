@@ -1,28 +1,36 @@
 """Randomised block coordinate descent: sketch-and-project on Ax = b in the A-norm."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from sketchjax._linalg import adjoint, lapack, range_basis, safe_divide
-from sketchjax._methods.kaczmarz import row_residuals, sketched_rhs
+from sketchjax._methods.kaczmarz import row_residuals
+from sketchjax._methods.row_action import sketched_rhs
 from sketchjax._operands import Matrix, dense
-from sketchjax._protocol import Bases, SketchAndProject, definite_status, not_hermitian
+from sketchjax._protocol import Bases, SketchAndProject, Systems, definite_status, not_hermitian
 from sketchjax._status import first_failure
-from sketchjax.sketches._base import Draw, combine, times
+from sketchjax.sketches._base import Draw, added, combine, times
 
 _CHECKED = 4096  # the largest order at which a Cholesky factor checks A
 
 
-def _conjugate(S: Draw, A: Matrix) -> tuple[Inexact[Array, "tau tau"], Inexact[Array, "n tau"]]:
-    """(T, AST) with (ST)*A(ST) = I, but for zero columns past the rank of S."""
-    identity = jnp.eye(S.shape[-1], dtype=A.dtype)
-    G, T = range_basis(combine(S, identity, A.shape[0]), jnp.zeros((), identity.real.dtype))
-    Y = times(A, S)
-    C = lapack.cholesky(adjoint(G) @ Y @ T + jnp.diag(~G.any(axis=0)))
-    T = adjoint(lapack.solve_triangular(C, adjoint(T), lower=True))
-    return T, Y @ T
+def _conjugate(S: Draw, A: Matrix) -> tuple[Inexact[Array, "tau tau"], Inexact[Array, "tau n"]]:
+    """(T, (ST)*A) with (ST)*A(ST) = I, but for zero columns past the rank of S."""
+    rows = adjoint(times(adjoint(A), S))  # which lie together in memory, as columns do not
+    if S.ndim == 1:
+        used = ~jnp.tril(S[:, None] == S[None, :], -1).any(axis=1)  # not a repeated index
+        T, H = jnp.diag(used).astype(A.dtype), rows[:, S]
+    else:
+        G, T = range_basis(S, jnp.zeros((), S.real.dtype))
+        used, H = G.any(axis=0), rows @ S
+    H = adjoint(T) @ H @ T + jnp.diag(~used)
+    if len(H) == 1:
+        T = T / jnp.sqrt(H.real)
+    else:
+        T = adjoint(lapack.solve_triangular(lapack.cholesky(H), adjoint(T), lower=True))
+    return T, adjoint(T) @ rows
 
 
 class CoordinateDescent(SketchAndProject):
@@ -36,13 +44,13 @@ class CoordinateDescent(SketchAndProject):
             draws coordinates in proportion to A's diagonal.
     """
 
-    takes_rhs: ClassVar[Any] = "consistent"
+    takes_rhs: ClassVar[Systems] = "consistent"
     in_energy_norm: ClassVar[bool] = True
     block_power: ClassVar[float] = 0.5
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
-        T, Y = _conjugate(S, A)
-        return X - combine(S, T @ (adjoint(Y) @ X - sketched_rhs(S, T, self.rhs, len(X))), len(X))
+        T, rows = _conjugate(S, A)
+        return added(X, S, T @ (sketched_rhs(S, T, self.rhs, len(X)) - rows @ X))
 
     def projectors(self, S: Draw, A: Matrix) -> Bases:
         return combine(S, _conjugate(S, A)[0], A.shape[0]), None

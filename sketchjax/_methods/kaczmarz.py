@@ -1,23 +1,19 @@
 """The randomised block Kaczmarz method."""
 
-from typing import Any, ClassVar, Self
+import functools
+from collections.abc import Callable
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from sketchjax._linalg import adjoint, norm, safe_divide
+from sketchjax._methods.row_action import projected, projection
 from sketchjax._operands import Matrix, dense
-from sketchjax._protocol import Bases, SketchAndProject
+from sketchjax._protocol import Bases, SketchAndProject, Systems, is_built_in, typical_draw
 from sketchjax._protocol.goals import has_full_rank
 from sketchjax._status import Status, first_failure
-from sketchjax.sketches._base import Draw, combine, sketched_basis
-
-
-def sketched_rhs(S: Draw, T: Array, b: Array | None, m: int) -> Array:
-    """(ST)*b, where None stands for the identity."""
-    if b is None:
-        return adjoint(combine(S, T, m))
-    return adjoint(T) @ (b[S] if S.ndim == 1 else adjoint(S) @ b)
+from sketchjax.sketches._base import Draw, sketched_basis
 
 
 def row_residuals(X: Array, A: Matrix, b: Array | None) -> Float[Array, " m"]:
@@ -28,8 +24,8 @@ class Kaczmarz(SketchAndProject):
     """For a consistent system: x ← x − A*S (S*AA*S)⁺ S*(Ax − b), with S of shape m×τ.
 
     It starts at zero, and its rate depends on κ². An inconsistent system ends with the status
-    `inconsistent`; `SATAX` solves those. Without b, the drivers take b = I, which needs full row
-    rank, and `rates` takes b = AA⁺.
+    `inconsistent`; `ExtendedKaczmarz` solves those. Without b, the drivers take b = I, which needs
+    full row rank, and `rates` takes b = AA⁺.
 
     Attributes:
         sketch: The distribution of S; `Uniform(⌈√m⌉)` by default. `Weighted(1)` gives Strohmer
@@ -41,12 +37,16 @@ class Kaczmarz(SketchAndProject):
         [1.0, 2.0]
     """
 
-    takes_rhs: ClassVar[Any] = "consistent"
+    takes_rhs: ClassVar[Systems] = "consistent"
     sketches_rows: ClassVar[bool] = True
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
-        U, T = sketched_basis(adjoint(A), S)  # U = A*ST, so the equation reads U*X = (ST)*b
-        return X - U @ (adjoint(U) @ X - sketched_rhs(S, T, self.rhs, A.shape[0]))
+        return projected(S, X, A, self.rhs)
+
+    def _projection(self, A: Matrix) -> Callable[[Draw, Array], Array]:
+        if self.rhs is None or not is_built_in(self, "project"):
+            return super()._projection(A)
+        return functools.partial(projection(A, typical_draw(self, A)), b=self.rhs)
 
     def projectors(self, S: Draw, A: Matrix) -> Bases:
         return sketched_basis(adjoint(A), S)[0], None

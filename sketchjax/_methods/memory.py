@@ -1,6 +1,6 @@
 """Sketch-and-project with memory, one block at a time."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,7 +8,7 @@ from jaxtyping import Array, Inexact, Int, PRNGKeyArray
 
 from sketchjax._linalg import adjoint, norm, range_basis
 from sketchjax._operands import Matrix, rough_size, stored_entries
-from sketchjax._protocol import Sketched, is_adaptive, stepping, typical_draw
+from sketchjax._protocol import Sketched, Systems, is_adaptive, stepping, typical_draw
 from sketchjax.sketches._base import times
 
 
@@ -50,7 +50,7 @@ class WithMemory(Sketched):
         sketch: The distribution of the n×τ matrix S; `Uniform(⌈√n⌉)` by default.
     """
 
-    takes_rhs: ClassVar[Any] = "any"
+    takes_rhs: ClassVar[Systems] = "any"
     is_linear: ClassVar[bool] = False
 
     def default_start(self, A: Matrix) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._arguments import in_range
+from sketchjax._methods.extended_kaczmarz import ExtendedKaczmarz
 from sketchjax._operands import Matrix
 from sketchjax._protocol import Method, Wrapper, goal_of, stepping
 from sketchjax._status import Status, first_failure
@@ -19,7 +20,7 @@ class MomentumState(NamedTuple):
 
 
 def require_plain(method: Method, user: str) -> None:
-    if not method.is_linear or isinstance(method, Wrapper):
+    if not method.is_linear or isinstance(method, Wrapper | ExtendedKaczmarz):
         raise TypeError(f"{user} needs a plain projection method, such as SATAX or SAXAS.")
 
 

@@ -1,12 +1,12 @@
 """Sketch-and-project on XA = A, which converges to the projector AA⁺."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxtyping import Array
 
 from sketchjax._linalg import adjoint
 from sketchjax._operands import Matrix
-from sketchjax._protocol import Bases, SketchAndProject
+from sketchjax._protocol import Bases, Limit, SketchAndProject
 from sketchjax.sketches import Adaptive
 from sketchjax.sketches._base import Draw, sketched_basis
 
@@ -22,7 +22,7 @@ class RangeProjection(SketchAndProject):
         sketch: The distribution of the n×τ matrix S; `Uniform(⌈√n⌉)` by default.
     """
 
-    converges_to: ClassVar[Any] = "projector"
+    converges_to: ClassVar[Limit] = "projector"
 
     def __check_init__(self) -> None:
         if isinstance(self.sketch, Adaptive):

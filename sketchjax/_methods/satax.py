@@ -6,7 +6,7 @@ from jaxtyping import Array, Inexact
 
 from sketchjax._linalg import adjoint, range_basis
 from sketchjax._operands import Matrix, as_matrix, rough_size
-from sketchjax._protocol import Bases, SketchAndProject, safe_start
+from sketchjax._protocol import Bases, SketchAndProject, Systems, safe_start
 from sketchjax.sketches._base import Draw, sketched_basis
 
 
@@ -33,7 +33,7 @@ class SATAX(SketchAndProject):
         sketch: The distribution of S; `Uniform(⌈√n⌉)` by default.
     """
 
-    takes_rhs: ClassVar[Any] = "any"
+    takes_rhs: ClassVar[Systems] = "any"
     block_power: ClassVar[float] = 2
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:

@@ -11,9 +11,11 @@ from sketchjax._operands.access import (
     diagonal,
     finite_part,
     frobenius,
+    relative_squares,
     rough_size,
     safe_scale,
     scaled,
+    stored_adjoint,
     stored_entries,
 )
 from sketchjax._operands.base import Matrix, Operator, View
@@ -52,10 +54,12 @@ __all__ = [
     "gathered",
     "in_jax",
     "operator",
+    "relative_squares",
     "require_memory",
     "require_square",
     "rough_size",
     "safe_scale",
     "scaled",
+    "stored_adjoint",
     "stored_entries",
 ]

@@ -10,6 +10,8 @@ from sketchjax._linalg import adjoint, control, eps, norm, probes, safe_divide, 
 from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.sparse import Sparse
 
+_SAMPLE = 64  # stored entries that show their order of magnitude at less than the cost of a step
+
 
 def _probes(A: Matrix) -> Inexact[Array, "n 4"]:
     return probes(0, (A.shape[1], 4), A.dtype) / 2
@@ -53,6 +55,20 @@ def frobenius(A: Matrix) -> Float[Array, ""]:
     return norm(dense(A))
 
 
+def relative_squares(A: Matrix) -> Float[Array, " n"]:
+    """A multiple of the squared norms of the columns, in one pass over the stored entries."""
+    A, transposed = (A.base, A.transposed) if isinstance(A, View) else (A, False)
+    if isinstance(A, Sparse):
+        return A.with_data(A.data * unit_scale(A.data)).squared_norms(transposed)
+    M = dense(A)
+    return norm(M * unit_scale(M), axis=int(transposed)) ** 2
+
+
+def stored_adjoint(A: Matrix) -> Matrix:
+    """A*, for a loop that reads it many times."""
+    return A.adjoint() if isinstance(A, Sparse) else adjoint(A)
+
+
 def stored_entries(A: Matrix) -> int:
     """The multiplications in a product with one vector."""
     if isinstance(A, View):
@@ -62,6 +78,8 @@ def stored_entries(A: Matrix) -> int:
 
 def scaled(A: Matrix, scale: Float[Array, ""]) -> Matrix:
     """scale·A, of the same kind as A."""
+    if isinstance(A, Sparse):
+        return A.with_data(A.data * scale)
     return View(A, scale) if isinstance(A, Operator) else A * scale
 
 
@@ -81,7 +99,7 @@ def rough_size(A: Matrix) -> Float[Array, ""]:
     if isinstance(A, View):
         return jnp.abs(A.finish(rough_size(A.base)))
     if isinstance(A, Sparse):
-        sample = A.data
+        sample = A.data[len(A.data) // 2 :][:_SAMPLE]
     elif isinstance(A, Operator):
         # Callers take eps times this for noise, and products of lower precision have more of that.
         excess = eps(A) / float(jnp.finfo(A.dtype).eps)

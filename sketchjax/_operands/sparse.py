@@ -1,16 +1,26 @@
 """Sparse matrices, held in compressed rows for both A and Aᵀ."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import sparse as jsparse
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
-from sketchjax._linalg import is_traced
+from sketchjax._linalg import control, is_traced, shortcut
 from sketchjax._operands.base import Operator
+
+
+class Piece(NamedTuple):
+    """Some stored entries of k columns, padded with zeros."""
+
+    places: Int[Array, "k width"]  # along each column
+    values: Inexact[Array, "k width"]
+    longest: Int[Array, ""]  # the entries of the longest whole column
 
 
 class Sparse(Operator):
@@ -41,13 +51,68 @@ class Sparse(Operator):
             return jsparse.BCSR(parts, shape=self.shape[::-1]) @ V
         return jsparse.BCSR((self.data, self.cols, self.row_starts), shape=self.shape) @ V
 
+    def mean_length(self, transposed: bool) -> int:
+        """The stored entries in a mean column of A, or of Aᵀ."""
+        return -(-len(self.data) // max(self.shape[not transposed], 1))
+
+    def piece(self, indices: Int[Array, " k"], transposed: bool, start: Array, width: int) -> Piece:
+        """Entries `start` to `start + width` of the chosen columns of A, or of Aᵀ."""
+        starts = self.row_starts if transposed else self.column_starts
+        first, last = starts[:-1][indices][:, None], starts[1:][indices][:, None]
+        at = first + start + jnp.arange(width, dtype=first.dtype)[None, :]
+        inside, at = at < last, jnp.minimum(at, len(self.data) - 1)
+        at = at if transposed else self.by_column[at]
+        places = (self.cols if transposed else self.rows)[at]
+        return Piece(places, jnp.where(inside, self.data[at], 0), (last - first).max())
+
+    def fold(
+        self,
+        indices: Int[Array, " k"],
+        transposed: bool,
+        visit: Callable[[Array, Piece], Array],
+        carry: Array,
+    ) -> Array:
+        """Visit each piece of those columns. The longest sets their number: no reverse mode."""
+        width = -(-self.mean_length(transposed) // 16) * 16  # whole vector registers
+        piece, zero = functools.partial(self.piece, indices, transposed, width=width), jnp.int32(0)
+        count = -(-piece(zero).longest // width)
+        return control.fori_loop(
+            zero, count, lambda i, carry: visit(carry, piece(i * width)), carry
+        )
+
     def gather(self, indices: Array, transposed: bool) -> Array:
-        rows, cols = (self.cols, self.rows) if transposed else (self.rows, self.cols)
-        m, n = self.shape[::-1] if transposed else self.shape
-        k = len(indices)
-        slot = jnp.full(n, k).at[indices].set(jnp.arange(k))
-        block = jnp.zeros((m, k), self.dtype).at[rows, slot[cols]].add(self.data, mode="drop")
-        return block[:, slot[indices]]  # a repeated index was given one slot
+        def from_entries(A: Sparse, indices: Array) -> Array:
+            slots = jnp.arange(len(indices))[:, None]
+            zeros = jnp.zeros((A.shape[transposed], len(indices)), A.dtype)
+            return A.fold(
+                indices,
+                transposed,
+                lambda M, piece: M.at[piece.places, slots].add(piece.values),
+                zeros,
+            )
+
+        def by_product(A: Sparse, indices: Array) -> Array:
+            return Operator.gather(A, indices % A.shape[not transposed], transposed)
+
+        fast = from_entries if len(indices) else by_product
+        return shortcut(fast, by_product)(self, indices)
+
+    def adjoint(self) -> "Sparse":
+        """A* with entries of its own, whose rows cost no more to read than those of A."""
+        order = self.by_column
+        back = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+        entries = self.data[order].conj(), self.cols[order], self.rows[order]
+        return Sparse(*entries, back, self.column_starts, self.row_starts, self.shape[::-1])
+
+    def squared_norms(self, transposed: bool) -> Float[Array, " lines"]:
+        """Those of the columns of A, or of Aᵀ."""
+        # Repeated positions are neighbours in this order, and add up before they are squared.
+        rows, cols, data = (part[self.by_column] for part in (self.rows, self.cols, self.data))
+        place = jnp.cumsum((rows != jnp.roll(rows, 1)) | (cols != jnp.roll(cols, 1))) % len(rows)
+        squares = (jax.ops.segment_sum(data, place, len(rows))[place] * data.conj()).real
+        return jax.ops.segment_sum(
+            squares, rows if transposed else cols, self.shape[not transposed]
+        )
 
 
 def _sorted(xp: Any, data: Any, indices: Any, shape: tuple[int, int]) -> Sparse:

@@ -2,19 +2,25 @@
 
 from sketchjax._protocol.checks import definite_status, not_hermitian
 from sketchjax._protocol.method import (
+    Limit,
     Method,
+    MethodLike,
+    Systems,
     as_iterate,
     as_method,
     goal_of,
+    is_built_in,
     owner,
     safe_start,
     stepping,
 )
+from sketchjax._protocol.phases import Phases, phases_of
 from sketchjax._protocol.sketched import (
     Bases,
     SketchAndProject,
     Sketched,
     as_sketch,
+    few_indices,
     is_adaptive,
     sketched_side,
     typical_draw,
@@ -23,18 +29,25 @@ from sketchjax._protocol.wrapper import Wrapper
 
 __all__ = [
     "Bases",
+    "Limit",
     "Method",
+    "MethodLike",
+    "Phases",
     "SketchAndProject",
     "Sketched",
+    "Systems",
     "Wrapper",
     "as_iterate",
     "as_method",
     "as_sketch",
     "definite_status",
+    "few_indices",
     "goal_of",
     "is_adaptive",
+    "is_built_in",
     "not_hermitian",
     "owner",
+    "phases_of",
     "safe_start",
     "sketched_side",
     "stepping",

@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Protocol, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,17 @@ from sketchjax._operands import Matrix, as_array, as_matrix, dense
 from sketchjax._protocol.goals import Goal, Pseudoinverse, RangeProjector
 from sketchjax._protocol.systems import System
 from sketchjax._status import first_failure
+
+Limit: TypeAlias = Literal["pseudoinverse", "projector"]
+Systems: TypeAlias = Literal["consistent", "any"] | None
+
+
+class MethodLike(Protocol):
+    """The least that the drivers take as a method."""
+
+    def init(self, A: Matrix, x0: Array | None, /) -> PyTree: ...
+
+    def step(self, key: PRNGKeyArray, state: PyTree, A: Matrix, /) -> PyTree: ...
 
 
 class Method(eqx.Module):
@@ -32,8 +43,8 @@ class Method(eqx.Module):
         is_linear: False spares `rates` the search for a linear map on the error.
     """
 
-    converges_to: ClassVar[Literal["pseudoinverse", "projector"]] = "pseudoinverse"
-    takes_rhs: ClassVar[Literal["consistent", "any"] | None] = None
+    converges_to: ClassVar[Limit] = "pseudoinverse"
+    takes_rhs: ClassVar[Systems] = None
     in_energy_norm: ClassVar[bool] = False
     is_linear: ClassVar[bool] = True
 
@@ -148,6 +159,11 @@ def stepping(step: Callable[..., PyTree]) -> Callable[..., PyTree]:
 def owner(instance: Any, name: str) -> type:
     """The class that defines an attribute. What a parent states may not hold for a subclass."""
     return next(kind for kind in type(instance).__mro__ if name in vars(kind))
+
+
+def is_built_in(instance: object, *names: str) -> bool:
+    """Whether no subclass from outside the package has replaced any of these attributes."""
+    return all(owner(instance, name).__module__.startswith("sketchjax.") for name in names)
 
 
 def as_iterate(X: Any, A: Matrix, name: str, shape: tuple[int, ...]) -> Array:

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeAlias
 
 import equinox as eqx
@@ -11,14 +12,16 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._linalg import adjoint, norm
-from sketchjax._operands import Matrix, stored_entries
+from sketchjax._operands import Matrix, View, stored_entries
 from sketchjax._operands.closures import reads
 from sketchjax._protocol.method import Method, goal_of, stepping
+from sketchjax._protocol.phases import Phases
 from sketchjax._status import Status, first_failure
-from sketchjax.sketches import MaxDistance, Sketch, Uniform
+from sketchjax.sketches import MaxDistance, Sketch, Uniform, Weighted
 from sketchjax.sketches._base import Draw, draw
 
 Bases: TypeAlias = tuple[Inexact[Array, "_ tau"] | None, Inexact[Array, "_ tau"] | None]
+_FEW_INDICES = 4  # with more, a step costs far more than drawing its sketch
 
 
 def as_sketch(sketch: Any) -> Sketch:
@@ -47,7 +50,9 @@ class Sketched(Method):
     def prepared_for(self, A: Matrix) -> Self:
         if 0 in A.shape:
             return self
-        sketch = self.sketch.prepared_for(sketched_side(self, A), self.block_power)
+        lazy = type(self.sketch) is Weighted and isinstance(A, jax.Array)  # A* would be copied
+        side = sketched_side(self, View(A) if lazy else A)
+        sketch = self.sketch.prepared_for(side, self.block_power)
         return self if sketch is self.sketch else eqx.tree_at(lambda m: m.sketch, self, sketch)
 
     def input_status(self, A: Matrix) -> Int[Array, ""]:
@@ -95,6 +100,16 @@ class SketchAndProject(Sketched):
             return self.sketch.farthest(lax.stop_gradient(self.coordinate_distances(X, A)))
         return super().draw_sketch(key, X, A)
 
+    def _phases(self, A: Matrix) -> Phases | None:
+        if not few_indices(self, A):
+            return None
+        unread = jnp.zeros(goal_of(self).shape(A), A.dtype)
+        return Phases(lambda key: self.draw_sketch(key, unread, A), self._projection(A))
+
+    def _projection(self, A: Matrix) -> Callable[[Draw, Array], Array]:
+        """`project`, with any work that depends on A alone done."""
+        return lambda S, X: self.project(S, X, A)
+
     def coordinate_distances(self, X: Array, A: Matrix) -> Float[Array, " rows"]:
         """How far X would move for each S that is one column of I. By default it tries them."""
         indices = jnp.arange(A.shape[not self.sketches_rows])[:, None]
@@ -131,3 +146,9 @@ def is_adaptive(method: Sketched, A: Matrix) -> bool:
         return method.sketch.adaptive
     jaxpr = _drawing(method, A).jaxpr
     return any(reads(jaxpr, [i == 0 for i in range(len(jaxpr.invars))]))
+
+
+def few_indices(method: Sketched, A: Matrix) -> bool:
+    """Whether the sketches can be drawn ahead, and that saves time."""
+    S = typical_draw(method, A)
+    return S.ndim == 1 and S.size <= _FEW_INDICES and not is_adaptive(method, A)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from sketchjax._derivative import as_pseudoinverse, frozen, perturbed
 from sketchjax._linalg import adjoint, default_rtol, eps, norm, precise
 from sketchjax._linalg.lsqr import Map, Progress, lsqr
-from sketchjax._operands import Matrix
+from sketchjax._operands import Matrix, Sparse, stored_adjoint
 from sketchjax._protocol.goals import Goal, by_svd
 
 _MAX_STEPS = 1000
@@ -27,7 +27,9 @@ def _least_squares(A: Matrix, b: Array) -> tuple[Array, Bool[Array, " k"]]:
         return at.gradient <= default_rtol(A) * at.largest * at.residual
 
     limit = min(20 + 8 * min(A.shape), _MAX_STEPS)
-    end = lsqr(Map.of(A), b, lambda at: solved(at) | stationary(at), limit)
+    H = stored_adjoint(A)
+    products = Map(lambda V: A @ V, lambda U: H @ U) if isinstance(A, Sparse) else Map.of(A)
+    end = lsqr(products, b, lambda at: solved(at) | stationary(at), limit)
     return end.x, stationary(end) & ~solved(end)
 
 

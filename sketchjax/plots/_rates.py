@@ -45,7 +45,7 @@ def rate_study(study: Study, ax: "Axes | None" = None) -> "Figure":
         axes.plot(
             k[trusted:], mean[trusted:], color="C1", lw=1.5, ls=":", label="mean, untrustworthy"
         )
-    if study.exact is not None:
+    if study.exact is not None and len(study.exact.curve) == len(k):
         label = f"exact mean, rate {_text(study.exact)}"
         axes.plot(k, study.exact.curve, color="black", lw=1, label=label)
     if study.bound is not None:
@@ -74,7 +74,9 @@ def rate_studies(
     named = studies.items() if isinstance(studies, Mapping) else ((s.title, s) for s in studies)
     for name, study in named:
         runs = study.trajectories
-        mean = study.exact.curve if study.exact else runs.mean[: int(runs.trusted_steps) + 1]
+        mean = runs.mean[: int(runs.trusted_steps) + 1]
+        if study.exact and len(study.exact.curve) > 1:
+            mean = study.exact.curve
         (line,) = axes.plot(mean, label=f"{name}, rate {_text(study.exact or study.estimate)}")
         band = np.asarray(runs.quantiles)[[0, -1]]
         axes.fill_between(np.arange(band.shape[1]), *band, color=line.get_color(), alpha=0.15, lw=0)

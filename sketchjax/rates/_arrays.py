@@ -6,20 +6,22 @@ same code is traced.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import DTypeLike, PyTree
 
-from sketchjax._linalg import adjoint, control, is_traced, precise
+from sketchjax._linalg import AnyArray, adjoint, control, is_traced, precise
 
 _T = TypeVar("_T")
 
 
-def xp_of(*trees: Any) -> Any:
+def xp_of(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
@@ -27,7 +29,7 @@ def xp_of(*trees: Any) -> Any:
 def fetched(tree: _T, double: bool = False) -> _T:
     """Concrete arrays as NumPy's, and traced ones as they are."""
 
-    def fetch(leaf: Any) -> Any:
+    def fetch(leaf: AnyArray) -> AnyArray:
         if not eqx.is_array(leaf) or is_traced(leaf):
             return leaf
         widen = double and eqx.is_inexact_array(leaf)
@@ -36,14 +38,18 @@ def fetched(tree: _T, double: bool = False) -> _T:
     return jax.tree.map(fetch, tree)
 
 
-def in_precision(tree: _T, dtype: Any) -> _T:
+def in_precision(tree: _T, dtype: DTypeLike) -> _T:
     """NumPy's arrays as JAX's, with the floating ones as precise as `dtype`."""
     real = np.finfo(dtype).dtype
 
-    def put(leaf: Any) -> Any:
+    def put(leaf: AnyArray) -> AnyArray:
         if not isinstance(leaf, np.ndarray | np.generic):
             return leaf
-        kinds: dict[str, Any] = {"f": real, "c": np.result_type(real, np.complex64), "i": np.int32}
+        kinds: dict[str, DTypeLike] = {
+            "f": real,
+            "c": np.result_type(real, np.complex64),
+            "i": np.int32,
+        }
         with np.errstate(over="ignore"):
             return jax.device_put(np.asarray(leaf, kinds.get(leaf.dtype.kind)))
 
@@ -55,7 +61,7 @@ def host_or_staged(function: Callable[..., _T]) -> Callable[..., _T]:
     staged = eqx.filter_jit(precise(function))
 
     @functools.wraps(function)
-    def call(subject: Any, *arguments: Any) -> _T:
+    def call(subject: PyTree, *arguments: PyTree) -> _T:
         if is_traced((subject, arguments)):
             return staged(*in_precision((subject, *arguments), subject.dtype))
         with np.errstate(all="ignore"):
@@ -64,12 +70,12 @@ def host_or_staged(function: Callable[..., _T]) -> Callable[..., _T]:
     return call
 
 
-def held(x: _T) -> _T:
+def detached(x: _T) -> _T:
     """x with no gradient."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, x)
 
 
-def repeat_while(condition: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+def repeat_while(condition: Callable[[_T], AnyArray], body: Callable[[_T], _T], state: _T) -> _T:
     if xp_of(state) is jnp:
         return control.while_loop(condition, body, state)
     while condition(state):
@@ -77,7 +83,9 @@ def repeat_while(condition: Callable[[_T], Any], body: Callable[[_T], _T], state
     return state
 
 
-def stepped(body: Callable[[_T], tuple[_T, Any]], state: _T, steps: int) -> tuple[_T, Any]:
+def stepped(
+    body: Callable[[_T], tuple[_T, AnyArray]], state: _T, steps: int
+) -> tuple[_T, AnyArray]:
     """`lax.scan` of a body with one number as its output."""
     if xp_of(state) is jnp:
         return control.scan(lambda state, _: body(state), state, length=steps)
@@ -87,30 +95,30 @@ def stepped(body: Callable[[_T], tuple[_T, Any]], state: _T, steps: int) -> tupl
     return state, outputs
 
 
-def quotient(top: Any, bottom: Any) -> Any:
+def quotient(top: AnyArray, bottom: AnyArray) -> AnyArray:
     """top / bottom, or zero where that is undefined."""
     xp = xp_of(top, bottom)
     return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
 
 
-def inner(M: Any, N: Any) -> Any:
+def inner(M: AnyArray, N: AnyArray) -> AnyArray:
     """The real Frobenius product of each pair of matrices."""
     return (M.conj() * N).real.sum((-2, -1))
 
 
-def squared(M: Any) -> Any:
+def squared(M: AnyArray) -> AnyArray:
     return inner(M, M)
 
 
-def unit(M: Any) -> Any:
+def unit(M: AnyArray) -> AnyArray:
     return M * quotient(1, squared(M) ** 0.5)[..., None, None]
 
 
-def each_times(W: Any, M: Any) -> Any:
+def each_times(W: AnyArray, M: AnyArray) -> AnyArray:
     """W[s] @ M for every s, as one product."""
     return (W.reshape(-1, W.shape[-1]) @ M).reshape(*W.shape[:-1], M.shape[-1])
 
 
-def summed(W: Any, Y: Any) -> Any:
+def summed(W: AnyArray, Y: AnyArray) -> AnyArray:
     """The sum of W[s]* @ Y[s], as one product."""
     return adjoint(W.reshape(-1, W.shape[-1])) @ Y.reshape(-1, Y.shape[-1])

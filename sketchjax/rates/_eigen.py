@@ -1,13 +1,17 @@
 """Lowest eigenvectors, accurate even where the eigenvalue is far under eps."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
 from sketchjax._linalg import adjoint, eps, lapack
-from sketchjax.rates._arrays import held, quotient, repeat_while, squared, unit, xp_of
+from sketchjax.rates._arrays import detached, quotient, repeat_while, squared, unit, xp_of
+
+_ITERATIONS = 1000  # a guard: some tens are usual
+_ROUGH_ITERATIONS = (
+    40  # where each is costly; only a cluster needs more, and any of its vectors serves
+)
 
 
 def padded(M: Inexact[Array, "d d"], active: Bool[Array, " d"]) -> Inexact[Array, "d d"]:
@@ -29,7 +33,7 @@ def eigenbasis(M: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
     In the coordinates of A's singular vectors E[Z] is graded, and its inverse resolves the low
     end of the spectrum to high relative accuracy.
     """
-    xp, M = xp_of(M), held(M)
+    xp, M = xp_of(M), detached(M)
     scale = xp.maximum(xp.diag(M).real, eps(M) ** 2) ** -0.5
     shift = 4 * len(M) * eps(M) * xp.eye(len(M), dtype=M.dtype)
     root = inverse_root(scale[:, None] * M * scale[None, :] + shift) * scale[None, :]
@@ -46,17 +50,19 @@ def lowest(
     apply: Callable[[Array], Array],
     precondition: Callable[[Array], Array],
     start: Array,
-    rough: bool,
+    tolerance: float = 0,
 ) -> Array:
     """A unit eigenvector for the least eigenvalue of a Hermitian map on matrices, by LOBPCG.
 
-    The search stays inside the span of `start` and the preconditioner's range. JAX's own LOBPCG
-    takes neither a preconditioner nor complex numbers, and SciPy's loses tiny eigenvalues.
+    `tolerance` is relative to the eigenvalue, and 0 stands for rounding error. The search stays
+    inside the span of `start` and the preconditioner's range. JAX's own LOBPCG takes neither a
+    preconditioner nor complex numbers, and SciPy's loses tiny eigenvalues.
     """
     xp = xp_of(start)
-    tolerance, limit = (1e-4, 40) if rough else (max(10 * eps(start), 1e-13), 1000)
+    limit = _ROUGH_ITERATIONS if tolerance else _ITERATIONS
+    tolerance = max(tolerance, 10 * eps(start), 1e-13)
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         basis, images, _, count = carry  # the vector, and the direction in which it last moved
         value = xp.vdot(basis[0], images[0]).real
         residual = images[0] - value * basis[0]

@@ -1,12 +1,14 @@
 """A rate of convergence with its uncertainty."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+import scipy.special
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from sketchjax._linalg import is_traced
+from sketchjax._linalg import AnyArray, is_traced
 from sketchjax._status import Status
 from sketchjax.rates._arrays import fetched, in_precision, xp_of
 
@@ -16,7 +18,7 @@ class Rate(eqx.Module):
 
     Attributes:
         gap: 1 − rho.
-        gap_low: The lower end of a 95% interval; equal to `gap` where nothing was sampled.
+        gap_low: The lower end of a 95% interval; equal to `gap` where that is exact.
         gap_high: The upper end.
         status: A `Status`. The figures are NaN unless it is success.
     """
@@ -73,13 +75,15 @@ class Estimate(Rate):
 
     Attributes:
         settled: False if the run may still have been in a transient. `steps` is then NaN, and so
-            is the interval of a resampled estimate. Take more steps.
+            is the interval of a resampled estimate.
+        steps_to_settle: About how many steps would let it settle, if it has not.
         resampled: False for a slope fitted to plain runs, as for adaptive sketches. Its interval
             covers the steps that were run, and not an asymptotic rate.
     """
 
     settled: Bool[Array, ""]
     resampled: bool = eqx.field(static=True)
+    steps_to_settle: Float[Array, ""] | float = np.nan
 
     __repr__ = Rate.__repr__
 
@@ -89,7 +93,10 @@ class Estimate(Rate):
         return in_precision(xp_of(needed, settled).where(settled, needed, np.nan), self.gap.dtype)
 
     def _remark(self) -> str:
-        return "" if self.settled else ", not settled"
+        if self.settled:
+            return ""
+        needed = float(self.steps_to_settle)
+        return ", not settled" + (f": try {float(f'{needed:.2g}'):g} steps" * bool(needed < np.inf))
 
 
 def rho_text(gap: float, style: str = ".6g") -> str:
@@ -97,11 +104,32 @@ def rho_text(gap: float, style: str = ".6g") -> str:
     return f"1 - {gap:.3g}" if 0 < gap < 1e-4 else format(1 - gap, style)
 
 
-def figures(status: Array, gap: Any, *interval: Any) -> tuple[Any, Any, Any, Any]:
-    """The fields of a `Rate`, with NaN in place of the figures if the status is a failure."""
+class Figures(NamedTuple):
+    """The fields of a `Rate`."""
+
+    gap: AnyArray
+    gap_low: AnyArray
+    gap_high: AnyArray
+    status: AnyArray
+
+
+def figures(status: AnyArray, gap: AnyArray, *interval: AnyArray) -> Figures:
+    """With NaN in place of the gap and its interval if the status is a failure."""
     xp = xp_of(status, gap)
     gap, low, high = (
         xp.where(status == Status.success, value + 0.0, xp.nan)  # the sum turns −0 into 0
         for value in (gap, *(interval or (gap, gap)))
     )
-    return gap, low, high, status
+    return Figures(gap, low, high, status)
+
+
+def slowest(parts: Iterable[Figures]) -> Figures:
+    """The rate of an error whose parts decay at these rates."""
+    columns = list(zip(*parts, strict=True))
+    xp = xp_of(columns)
+    return figures(xp.stack(columns[3]).max(), *(xp.stack(ends).min() for ends in columns[:3]))
+
+
+def t_quantile(groups: int) -> float:
+    """The half-width of a 95% interval from this many independent groups, in standard errors."""
+    return float(scipy.special.stdtrit(groups - 1, 0.975))

@@ -1,36 +1,40 @@
 """Whole studies in one call."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from sketchjax._arguments import simulation_size
-from sketchjax._operands import gathered
-from sketchjax._protocol import Wrapper
+from sketchjax._linalg import is_traced
+from sketchjax._operands import MatrixLike, gathered
+from sketchjax._protocol import Method, MethodLike, Wrapper
 from sketchjax._status import Status
-from sketchjax.rates._arrays import host_or_staged
-from sketchjax.rates._bound import Bound, bound_from
-from sketchjax.rates._estimate import estimate_from, lifted_estimate
-from sketchjax.rates._exact import Exact, exact_from, is_affordable, lifted_exact
-from sketchjax.rates._lifted import Lifted, subject_of
-from sketchjax.rates._model import Model
-from sketchjax.rates._moments import Moments, affordable
-from sketchjax.rates._outcomes import outcomes_of
+from sketchjax.rates._arrays import host_or_staged, in_precision
+from sketchjax.rates._bound.bound import Bound, lifted_bound, projections_bound
+from sketchjax.rates._estimate.chains import Simulation
+from sketchjax.rates._estimate.estimate import lifted_estimate, projections_estimate
+from sketchjax.rates._estimate.trajectories import Trajectories, trajectories_from
+from sketchjax.rates._exact.exact import Exact, affordable_exact, is_affordable, lifted_exact
+from sketchjax.rates._model.expectations import expectations_of
+from sketchjax.rates._model.lifted import Lifted
+from sketchjax.rates._model.projection import Model
+from sketchjax.rates._model.recognise import NO_BOUND, NO_THEORY, Subject, subject_of
+from sketchjax.rates._model.setting import Setting, setting
 from sketchjax.rates._rate import Estimate, Rate, rho_text
-from sketchjax.rates._recognise import NO_BOUND, NO_THEORY
-from sketchjax.rates._setting import Setting, setting
 from sketchjax.rates._table import Cells, Tabular, interval_text
-from sketchjax.rates._trajectories import Trajectories, trajectories_from
 
-HEADER = ["", "rho", "1 - rho", "95% interval", "steps to 1e-6", "from"]
+Part: TypeAlias = Bound | Exact | Estimate | Trajectories | None
+_HEADER = ["", "rho", "1 - rho", "95% interval", "steps to 1e-6", "from"]
+_WIDTHS = 15, 12, 10, 22, 13, 0  # of the columns, while their later entries are not yet known
 
 
-def _name(method: Any) -> str:
+def _name(method: Method) -> str:
     if isinstance(method, Wrapper):
         return f"{type(method).__name__} {_name(method.method)}"
     if not hasattr(method, "sketch"):
@@ -39,11 +43,11 @@ def _name(method: Any) -> str:
     return f"{type(method).__name__} with {type(method.sketch).__name__}({size or ''})"
 
 
-def title_of(s: Setting) -> str:
+def _title(s: Setting) -> str:
     return "{} on a {} x {} matrix".format(_name(s.problem.method), *s.problem.A.shape)
 
 
-def rows_of(part: Bound | Exact | Estimate | Trajectories | None) -> list[list[str]]:
+def _rows(part: Part) -> list[list[str]]:
     """The lines of the table that one result gives."""
 
     def row(name: str, rate: Rate, origin: str) -> list[str]:
@@ -72,7 +76,7 @@ class Study(Tabular):
     Attributes:
         title: The method and the matrix's shape.
         bound: None where the theory does not apply.
-        exact: None there too, and where it would take more than about a minute.
+        exact: None there too, and for a large problem unless the method is a built-in projection.
         estimate: The Monte-Carlo estimate.
         trajectories: The plain runs.
     """
@@ -95,52 +99,77 @@ class Study(Tabular):
         if self.estimate.resampled and self.exact is None:
             notes.append("The true rate was skipped as too costly; rates.exact can try it.")
         if not (self.estimate.settled and self.trajectories.typical.settled):
-            notes.append("What has not settled may be a transient: take more steps.")
+            notes.append("What has not settled may be a transient.")
+        if not (self.estimate.settled or self.estimate.steps_to_settle < math.inf):
+            notes.append("The plain mean can be trusted for too few steps: try 16,384 chains.")
         for part in parts[:3]:
             if part is not None and int(part.status) != Status.success:
                 notes = [Status(int(part.status)).message]
-        rows = [row for part in parts for row in rows_of(part)]
-        return self.title, [HEADER, *rows], [note for note in notes if note]
+        rows = [row for part in parts for row in _rows(part)]
+        return self.title, [_HEADER, *rows], [note for note in notes if note]
 
 
-def parts_of(
-    s: Setting, subject: Model | Lifted | None, key: PRNGKeyArray, samples: int | None, *sizes: Any
-) -> Iterator[Any]:
-    """The four results, each as soon as it is known. `sizes` are chains, steps, mesh, progress."""
+def _parts(
+    s: Setting,
+    subject: Subject | None,
+    key: PRNGKeyArray,
+    samples: int | None,
+    simulation: Simulation,
+) -> Iterator[Part]:
+    """The four results, each as soon as it is known."""
     theory_key, chain_key, run_key = jax.random.split(key, 3)
     if subject is None:
-        runs = trajectories_from(s, None, run_key, *sizes)
+        runs = trajectories_from(s, None, run_key, simulation)
         yield from (None, None, runs.fitted, runs)
-    elif isinstance(subject, Lifted):
-        yield None
+        return
+    if isinstance(subject, Lifted):
+        yield lifted_bound(subject, theory_key, samples)
         cheap = is_affordable(subject, key)
-        yield lifted_exact(subject, theory_key, samples, sizes[1]) if cheap else None
-        yield lifted_estimate(subject, chain_key, *sizes)
-        yield trajectories_from(s, None, run_key, *sizes)
+        yield lifted_exact(subject, theory_key, samples, simulation.steps) if cheap else None
+        yield lifted_estimate(subject, chain_key, simulation)
     else:
-        outcomes = outcomes_of(subject, theory_key, samples)
-        yield bound_from(outcomes, theory_key)
-        moments = Moments(outcomes) if affordable(outcomes, s.problem.x0 is None) else None
-        yield moments and exact_from(moments, theory_key, sizes[1])
-        yield estimate_from(outcomes, moments, chain_key, *sizes)
-        yield trajectories_from(s, subject, run_key, *sizes)
+        parts = expectations_of(subject, theory_key, samples)
+        yield projections_bound(parts)
+        yield affordable_exact(parts, simulation.steps)
+        yield projections_estimate(parts, chain_key, simulation)
+    yield trajectories_from(s, subject if isinstance(subject, Model) else None, run_key, simulation)
+
+
+def _line(row: list[str]) -> str:
+    return "  ".join(map(str.ljust, row, _WIDTHS)).rstrip()
 
 
 @host_or_staged
-def _study(s: Setting, *arguments: Any) -> Study:
-    return Study(title_of(s), *parts_of(s, *arguments))
+def study_of(
+    s: Setting,
+    subject: Subject | None,
+    key: PRNGKeyArray,
+    samples: int | None,
+    simulation: Simulation,
+    show: Callable[[str], None] | None,
+) -> Study:
+    """`show` is given each line of the table as soon as it is known."""
+    parts: list = []
+    if show:
+        show(f"{_title(s)}\n{_line(_HEADER)}")
+    for part in _parts(s, subject, key, samples, simulation):
+        parts.append(part)
+        if show:
+            for row in _rows(in_precision(part, s.dtype)):
+                show(_line(row))
+    return Study(_title(s), *parts)
 
 
 @gathered
 def study(
     key: PRNGKeyArray,
-    A: Any,
-    method: Any,
+    A: MatrixLike,
+    method: MethodLike,
     *,
     chains: int | None = None,
     steps: int = 300,
-    x0: Any = None,
-    b: Any = None,
+    x0: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     samples: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -148,6 +177,18 @@ def study(
     """`bound`, `exact`, `estimate` and `trajectories` for one matrix and method.
 
     The arguments are theirs. Whatever does not apply to the method is left out, with a note.
+    With `progress`, which is the default in a terminal or notebook, a study that takes over a
+    second prints each line to standard error as soon as it is known.
     """
-    s, sizes = setting(A, method, x0, b), simulation_size(chains, steps)
-    return _study(s, subject_of(s), key, samples, *sizes, mesh, progress)
+    started, simulation = time.monotonic(), Simulation(chains, steps, mesh, progress).checked()
+    s = setting(A, method, x0, b)
+    if is_traced((s, key)) or not simulation.watched:
+        return study_of(s, subject_of(s), key, samples, simulation, None)
+    waiting: list[str] = []
+
+    def show(line: str) -> None:
+        waiting.append(line)
+        while waiting and (progress or time.monotonic() > started + 1):
+            print(waiting.pop(0), file=sys.stderr, flush=True)
+
+    return study_of(s, subject_of(s), key, samples, simulation, show)

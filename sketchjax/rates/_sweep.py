@@ -6,13 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from sketchjax._operands import as_matrix, gathered
-from sketchjax.rates._estimate import estimate
-from sketchjax.rates._exact import exact_if_affordable
-from sketchjax.rates._lifted import subject_of
-from sketchjax.rates._setting import setting
+from sketchjax._operands import MatrixLike, as_matrix, gathered
+from sketchjax._protocol import MethodLike
+from sketchjax.rates._estimate.estimate import estimate
+from sketchjax.rates._exact.exact import exact_if_affordable
+from sketchjax.rates._model.recognise import subject_of
+from sketchjax.rates._model.setting import setting
 from sketchjax.rates._table import Cells, Tabular, interval_text
 from sketchjax.sketches import Gaussian, Sketch, Uniform
 
@@ -81,14 +82,14 @@ class Sweep(Tabular):
 @gathered
 def sweep(
     key: PRNGKeyArray,
-    A: Any,
-    method: Callable[[Sketch], Any],
+    A: MatrixLike,
+    method: Callable[[Sketch], MethodLike],
     *,
     sizes: Sequence[int],
     sketches: Sequence[Callable[[int], Sketch]] = (Uniform, Gaussian),
     chains: int | None = None,
     steps: int = 300,
-    b: Any = None,
+    b: ArrayLike | None = None,
 ) -> Sweep:
     """The rate of `method(sketch(size))` over sketches and sizes, per step and per flop.
 
@@ -108,7 +109,7 @@ def sweep(
         raise TypeError("sweep needs a method's class, such as SATAX, and a size and a sketch.")
     A = as_matrix(A)
 
-    def cell(method: Any) -> tuple[Any, ...]:
+    def cell(method: MethodLike) -> tuple[ArrayLike, ...]:
         s = setting(A, method, None, b)
         subject = subject_of(s)
         exact = subject and exact_if_affordable(subject, key)

@@ -14,9 +14,12 @@ from sketchjax._arguments import positive_integer
 from sketchjax._linalg import adjoint, is_traced, lapack, norm, range_basis, unit_scale
 from sketchjax._operands import (
     Matrix,
+    Sparse,
     as_array,
     columns,
     dense,
+    diagonal,
+    relative_squares,
     require_memory,
     require_square,
     rough_size,
@@ -130,9 +133,23 @@ def block(A: Matrix, power: float) -> Inexact[Array, "_ n"]:
     return (adjoint(M) if M.shape[0] >= M.shape[1] else lapack.qr(adjoint(M), mode="r")) @ M
 
 
+def block_squares(A: Matrix, power: float) -> Float[Array, " n"]:
+    """A multiple of the squared norms of the columns of `block`. Only SATAX's is formed."""
+    if power == 0.5:
+        require_square(A, "A method in the energy norm")
+        return diagonal(A).real
+    stored = isinstance(getattr(A, "base", A), Sparse | jax.Array)
+    return relative_squares(A if power == 1 and stored else block(A, power))
+
+
 def times(A: Matrix, S: Draw) -> Inexact[Array, "m tau"]:
     """AS, by a gather where S is a choice of columns."""
     return columns(A, S) if S.ndim == 1 else A @ S
+
+
+def added(X: Inexact[Array, "n k"], S: Draw, T: Inexact[Array, "tau k"]) -> Inexact[Array, "n k"]:
+    """X + ST, which touches only the chosen rows where S is a choice of columns."""
+    return X.at[S].add(T) if S.ndim == 1 else X + S @ T
 
 
 def combine(S: Draw, T: Inexact[Array, "tau k"], n: int) -> Inexact[Array, "n k"]:

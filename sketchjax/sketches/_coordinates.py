@@ -1,5 +1,6 @@
 """Sketches that choose columns, of the identity or of the iterate."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,10 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from sketchjax._linalg import adjoint, norm, unit_scale
+from sketchjax._linalg import adjoint, unit_scale
 from sketchjax._operands import Matrix, columns
-from sketchjax.sketches._base import Listing, Sized, Sketch, as_weights, block, is_distribution
-from sketchjax.sketches._subsets import all_bags, all_subsets, require_enough, subset
+from sketchjax.sketches._base import (
+    Listing,
+    Sized,
+    Sketch,
+    as_weights,
+    block_squares,
+    is_distribution,
+)
+from sketchjax.sketches._subsets import all_bags, all_subsets, by_weight, require_enough, subset
 
 
 class Uniform(Sized):
@@ -78,6 +86,7 @@ class Weighted(Sized):
     weights: Float[Array, " n"] | None = eqx.field(
         default=None, converter=_optional_weights, kw_only=True
     )
+    _totals: Float[Array, " n"] | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def sample(self, key: PRNGKeyArray, A: Matrix, X: Array) -> Int[Array, " tau"]:
         n = A.shape[1]
@@ -87,15 +96,20 @@ class Weighted(Sized):
             raise ValueError(f"Weighted needs {n} weights here, one per column. Pass weights=...")
         # One index by weight and the rest uniformly gives P(C) ∝ Σ weights[C].
         first_key, rest_key = jax.random.split(key)
-        first = jax.random.choice(first_key, n, (1,), p=self.weights).astype(jnp.int32)
+        first = by_weight(
+            first_key, self.weights.cumsum() if self._totals is None else self._totals, 1
+        )
         rest = subset(rest_key, n - 1, size - 1)
         return jnp.concatenate([first, jnp.where(rest >= first, rest + 1, rest)])
 
     def prepared_for(self, A: Matrix, power: float) -> Sketch:
-        if self.weights is not None:
+        if self._totals is not None:
             return self
-        values = norm(block(A, power), axis=0) ** 2
-        return Weighted(self.size, weights=jnp.where(is_distribution(values), values, 1))
+        weights = self.weights
+        if weights is None:
+            weights = block_squares(A, power)
+            weights = jnp.where(is_distribution(weights), weights, 1)
+        return dataclasses.replace(self, weights=weights, _totals=weights.cumsum())
 
     def list_outcomes(self, A: Matrix, limit: int) -> Listing | None:
         subsets = all_subsets(A.shape[1], self._width(A.shape[1]), limit)

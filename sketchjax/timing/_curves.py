@@ -12,7 +12,6 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from sketchjax._drivers.problem import Problem, as_inputs
 from sketchjax._linalg import (
-    control,
     default_rtol,
     eps,
     norm,
@@ -59,11 +58,7 @@ def svd_reference(A: Any) -> tuple[Array, float]:
 @precise
 def _advance(fixed: tuple[PRNGKeyArray, Problem, Array, Array], state: PyTree) -> PyTree:
     key, problem, first, last = fixed
-
-    def step(k: Array, state: PyTree) -> PyTree:
-        return problem.method.step(jax.random.fold_in(key, k), state, problem.A)
-
-    return control.fori_loop(first, last, step, state)
+    return problem.stepper(key)(state, first, last)
 
 
 @eqx.filter_jit

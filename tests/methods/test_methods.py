@@ -43,6 +43,8 @@ METHODS = {
     "NS-SAXAS": (lambda s: sj.Hybrid(sj.SAXAS(s)), "indefinite"),
     "Accelerated": (lambda s: sj.Accelerated(sj.SATAX(s)), "deficient"),
     "Accelerated SAXAS": (lambda s: sj.Accelerated(sj.SAXAS(s)), "indefinite"),
+    "ExtendedKaczmarz": (sj.ExtendedKaczmarz, "deficient"),
+    "Averaged": (lambda s: sj.Averaged(sj.SATAX(s), 3, omega=2), "deficient"),
 }
 
 

@@ -11,7 +11,7 @@ from reference import svd_pinv, with_spectrum
 import sketchjax as sj
 from sketchjax import rates
 from sketchjax.files import read_matrix
-from sketchjax.rates import _chains
+from sketchjax.rates._estimate import chains
 from sketchjax.sketches import Adaptive, Gaussian, SparseSign, Uniform
 
 KEY = jax.random.key(0)
@@ -28,7 +28,7 @@ def test_trajectories_are_independent_runs_whatever_the_chunks(monkeypatch, caps
         return sj.run(jax.random.fold_in(KEY, i), A, method, 10, record=record).history
 
     expected = jax.vmap(errors)(jnp.arange(50))
-    monkeypatch.setattr(_chains, "_CHUNK_ENTRIES", 2000)
+    monkeypatch.setattr(chains, "_CHUNK_ENTRIES", 2000)
     runs = rates.trajectories(KEY, A, method, chains=50, steps=10, progress=True)
     np.testing.assert_allclose(runs.mean[1:], expected.mean(0), rtol=1e-10)
     np.testing.assert_allclose(
@@ -88,3 +88,17 @@ def test_real_matrices(data, name, method):
     study = rates.study(KEY, read_matrix(data / f"{name}.mtx.gz"), method, chains=1024, steps=400)
     assert study.bound.gap <= study.exact.gap <= 2 * study.bound.gap
     assert study.estimate.gap == pytest.approx(float(study.exact.gap), rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [3, 12])
+def test_runs_on_a_large_matrix_are_those_of_the_method(size):
+    M, method = with_spectrum(150, 140, np.linspace(1, 2, 130)), sj.SATAX(Uniform(size))
+    limit = svd_pinv(M)[0]
+
+    def errors(i):
+        key = jax.random.fold_in(KEY, i)
+        return sj.run(key, M, method, 23, record=lambda X: jnp.sum((X - limit) ** 2)).history
+
+    runs = rates.trajectories(KEY, M, method, chains=16, steps=23)
+    np.testing.assert_allclose(runs.mean[1:], jax.vmap(errors)(jnp.arange(16)).mean(0), rtol=1e-10)

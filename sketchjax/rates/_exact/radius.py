@@ -11,8 +11,8 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse.linalg
 
-from sketchjax.rates._chains import t_quantile
-from sketchjax.rates._lifted import Law, Laws
+from sketchjax.rates._model.lifted import Law, Laws
+from sketchjax.rates._rate import t_quantile
 
 _ROUNDING = 1e-24  # a radius under it is that of a map that ends in one period
 

@@ -1,38 +1,38 @@
 """Plain, independent runs of any method."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from sketchjax._arguments import simulation_size
-from sketchjax._linalg import adjoint, control, eps, is_traced, lapack
-from sketchjax._operands import gathered
-from sketchjax._protocol import SketchAndProject
+from sketchjax._linalg import AnyArray, adjoint, control, eps, is_traced, lapack
+from sketchjax._operands import MatrixLike, gathered
+from sketchjax._protocol import MethodLike, SketchAndProject
 from sketchjax._status import Status
 from sketchjax.rates._arrays import host_or_staged, in_precision, quotient, squared, xp_of
-from sketchjax.rates._chains import (
+from sketchjax.rates._estimate.chains import (
     GROUPS,
+    Simulation,
     Table,
-    default_chains,
     drawing_cost,
     over_keys,
-    t_quantile,
     table_for,
 )
-from sketchjax.rates._model import Model, removed
-from sketchjax.rates._rate import Estimate, figures
-from sketchjax.rates._recognise import model_of
-from sketchjax.rates._setting import Setting, setting
+from sketchjax.rates._model.projection import Model, removed
+from sketchjax.rates._model.recognise import model_of
+from sketchjax.rates._model.setting import Setting, setting
+from sketchjax.rates._rate import Estimate, figures, t_quantile
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _KEPT = 2**24  # errors kept for the quantiles, over all runs and steps
-_EFFECTIVE_RUNS = 64
+_BLOCK = 128  # columns, from which a matrix product is no longer held up by memory
+_EFFECTIVE_RUNS = 64  # a mean that rests on so many is good to about an eighth
 
 
 class Trajectories(eqx.Module):
@@ -70,7 +70,7 @@ class Trajectories(eqx.Module):
 def _errors(keys: PRNGKeyArray, s: Setting, steps: int) -> Float[Array, "runs steps+1"]:
     A, method = s.problem.A, s.problem.method
 
-    def step(state: Any, key: PRNGKeyArray) -> tuple[Any, Array]:
+    def step(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, Array]:
         state = method.step(key, state, A)
         return state, s.size(method.value(state) - s.limit)
 
@@ -91,9 +91,20 @@ def _modelled_errors(
 ) -> Float[Array, "runs steps+1"]:
     """The same in the model's few coordinates."""
 
+    # Orthogonal projections on few directions each are taken together, as matrix products.
+    together = model.source == "block" and not model.two_sided and len(start) >= _BLOCK
+    stride = max(min(_BLOCK, len(start) // 4) // model.width, 1) if together else 1
+
     def step(C: Array, chance: Array) -> tuple[Array, Array]:
+        chance = chance.reshape(-1, *chance.shape[2:])
         pairs = table.at(chance) if table else model.simulated(chance, differentiable)
-        return (C := C - removed(pairs, C)), squared(C)
+        if stride == 1:
+            return (C := C - removed(pairs, C)), squared(C)[:, None]
+        U = pairs[0].reshape(len(C), stride * model.width, -1)
+        parts = lapack.solve_triangular(U @ adjoint(U), U @ C, lower=True, unit_diagonal=True)
+        C, lost = C - adjoint(U) @ parts, squared(parts.reshape(len(C), stride, model.width, -1))
+        later = jnp.pad(lost[:, :0:-1].cumsum(1)[:, ::-1], ((0, 0), (0, 1)))
+        return C, squared(C)[:, None] + later
 
     def chances(key: PRNGKeyArray) -> Array:
         if table is None:
@@ -101,8 +112,12 @@ def _modelled_errors(
         return jax.random.uniform(key, (steps,), table.cumulative.dtype)
 
     first = jnp.tile(start[None], (len(keys), 1, 1))
-    errors = control.scan(step, first, jax.vmap(chances, out_axes=1)(keys))[1]
-    return jnp.concatenate([squared(first)[None], errors]).T + model.untouched()
+    order = np.arange(-(-steps // stride) * stride).reshape(-1, stride) % steps
+    errors = control.scan(step, first, jax.vmap(lambda key: chances(key)[order], out_axes=1)(keys))[
+        1
+    ]
+    errors = errors.swapaxes(0, 1).reshape(len(keys), -1)[:, :steps]
+    return jnp.concatenate([squared(first)[:, None], errors], axis=1) + model.untouched()
 
 
 def _last(holds: Array) -> Int[Array, ""]:
@@ -126,7 +141,9 @@ def _slope(log_mean: Array, log_groups: Array, last: Array, status: Array) -> Es
     straight = abs(slope(log_mean, 3 * last // 4) - centre) <= 0.05 * abs(centre) + margin
     settled = straight & (centre * last <= -4) & (last >= 4)
     gaps = (-xp.expm1(centre + sign * margin) for sign in (0, 1, -1))
-    return Estimate(*figures(status, *gaps), settled, resampled=False)
+    needed = xp.where(settled, last, xp.maximum(8 / abs(centre), 4 * len(log_mean)))
+    needed = xp.where(settled | (last == len(log_mean) - 1), needed, xp.nan)  # else more runs help
+    return Estimate(*figures(status, *gaps), settled, resampled=False, steps_to_settle=needed)
 
 
 def _summary(sums: Array, kept: Array, s: Setting, floor: Array) -> Trajectories:
@@ -153,35 +170,40 @@ def _sums(errors: Array, first: int, floor: Array) -> Array:
     return member.astype(errors.dtype)[None] @ xp.stack(terms)
 
 
-def _simulation(s: Setting, model: Model | None, chains: int | None, steps: int) -> tuple[Any, ...]:
-    """The function of the keys, its arguments, its working size and its operations in a step."""
+class _Runs(NamedTuple):
+    function: Callable[..., Float[Array, "runs steps+1"]]  # of the keys and the arguments
+    arguments: tuple
+    entries: int  # the working size of one run
+    operations: float  # in one step of one run
+
+
+def _runs(s: Setting, model: Model | None, chains: int | None, steps: int) -> _Runs:
     table = table_for(model, (chains or 1024) * steps) if model else None
     if model is None or not (table or model.source == "block"):
         flops = s.problem.method.step_flops(s.problem.A, steps // 2)
         cost = flops / 2 if math.isfinite(flops) else 20 * s.limit.size
-        return _errors, (s, steps), 2 * s.limit.size, cost
+        return _Runs(_errors, (s, steps), 2 * s.limit.size, cost)
     start = model.first_error()
     if not model.two_sided and start.shape[1] > len(start) and not is_traced(s):
         # The same RR*, in r columns.
         start = adjoint(lapack.qr(adjoint(start), mode="r"))
     cost = drawing_cost(model, table) + start.size * (2 + model.width / 2)
     entries = 4 * start.size + 2 * max(s.problem.A.shape) * model.width * (not table)
-    return _modelled_errors, (model, table, start, steps, is_traced(s)), entries, cost
+    return _Runs(_modelled_errors, (model, table, start, steps, is_traced(s)), entries, cost)
 
 
 def trajectories_from(
-    s: Setting, model: Model | None, key: PRNGKeyArray, chains: int | None, steps: int, *how: Any
+    s: Setting, model: Model | None, key: PRNGKeyArray, simulation: Simulation
 ) -> Trajectories:
-    """`how` is the mesh and the progress bar."""
-    s = model.setting if model else s
+    s, steps = model.setting if model else s, simulation.steps
     xp, unit = xp_of(s.sigma), eps(s.problem.A)
     spread = squared(s.sigma[None]) ** 0.5 * s.condition if s.problem.goal.degree else 10
     floor = (10 * unit * spread) ** 2 * s.size(s.limit) + np.finfo(s.dtype).tiny
-    function, arguments, entries, cost = _simulation(s, model, chains, steps)
-    chains = chains or default_chains(cost, steps)
-    sums: Any = 0
+    function, arguments, entries, cost = _runs(s, model, simulation.chains, steps)
+    chains = simulation.count(cost, least=2 * GROUPS)
+    sums: AnyArray = 0
     kept, done, arguments = [], 0, in_precision(arguments, s.dtype)
-    for errors in over_keys(function, arguments, key, chains, entries + steps // 4, *how):
+    for errors in over_keys(function, arguments, key, chains, entries + steps // 4, simulation):
         errors = errors.astype(s.sigma.dtype)
         sums += _sums(errors, done, floor)
         kept.append(errors[: max(max(_KEPT // steps, 256) - done, 0)].copy())
@@ -195,13 +217,13 @@ trajectories_of = host_or_staged(trajectories_from)
 @gathered
 def trajectories(
     key: PRNGKeyArray,
-    A: Any,
-    method: Any,
+    A: MatrixLike,
+    method: MethodLike,
     *,
     chains: int | None = None,
     steps: int = 300,
-    x0: Any = None,
-    b: Any = None,
+    x0: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Trajectories:
@@ -210,5 +232,6 @@ def trajectories(
     `x0` is that of `run`, and the other arguments are those of `estimate`.
     """
     s = setting(A, method, x0, b)
-    model = model_of(s) if isinstance(s.problem.method, SketchAndProject) else None
-    return trajectories_of(s, model, key, *simulation_size(chains, steps), mesh, progress)
+    posed = s.problem.method
+    model = model_of(s, posed) if isinstance(posed, SketchAndProject) else None
+    return trajectories_of(s, model, key, Simulation(chains, steps, mesh, progress).checked())

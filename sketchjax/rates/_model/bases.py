@@ -4,14 +4,18 @@ In the singular vectors' coordinates each projects on the range of Σᵖ·Y, whe
 those coordinates. As in the step itself, the range is found anew after each factor Σ.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from sketchjax._linalg import adjoint, control, eps
+from sketchjax._linalg import adjoint, control, eps, range_basis
 
-MAX_WIDTH = 16  # past it, the method's own products beat Gram-Schmidt
+_NARROW = 8  # past it, Gram matrices beat the SVD and Gram-Schmidt, and compile sooner
+_GRAM = (
+    1e-4  # a Gram matrix whose eigenvalues have this ratio leaves twelve digits of orthogonality
+)
 _APART = 6  # up to it, columns as separate arrays save more time than they take to compile
 
 
@@ -23,18 +27,34 @@ def on_host(
     Y: Inexact[np.ndarray, "tau r count"], lengths: np.ndarray, sigma: np.ndarray, power: float
 ) -> Inexact[np.ndarray, "count tau r"]:
     """The adjoints of the bases, with zero rows past each rank."""
-    Q, values, _ = np.linalg.svd(Y.T * sigma[:, None] ** min(power, 1), full_matrices=False)
+    Y = np.nan_to_num(Y.T)
+    noise = _noise(Y, Y.shape[2]) * lengths[:, None]
+    if Y.shape[2] > _NARROW:
+        rows = np.ascontiguousarray(adjoint(Y * sigma[:, None] ** power))
+        squares, V = np.linalg.eigh(rows @ adjoint(rows))
+        if (squares > np.maximum(_GRAM * squares[:, -1:], noise**2)).all():
+            return (adjoint(V) / squares[:, :, None] ** 0.5) @ rows
+    Q, values, _ = np.linalg.svd(Y * sigma[:, None] ** min(power, 1), full_matrices=False)
     if power == 2:
         Q = np.linalg.qr(Q * sigma[:, None])[0]
-    kept = values > _noise(Y, len(Y)) * lengths[:, None]
+    kept = values > noise
     return np.ascontiguousarray(adjoint(Q * kept[:, None, :]))
 
 
 def staged(
     Y: Inexact[Array, "tau r count"], lengths: Float[Array, " count"], sigma: Array, power: float
 ) -> Inexact[Array, "count tau r"]:
-    """The same by Gram-Schmidt. With the batch as the last axis, each operation is a long one."""
+    """The same in JAX. With the batch as the last axis, each operation of Gram-Schmidt is long."""
     width = len(Y)
+    if width > _NARROW:
+
+        def basis(Q: Array, reference: Array) -> tuple[Array, None]:
+            return jax.vmap(range_basis)(Q * sigma[None, :, None] ** min(power, 1), reference)[
+                0
+            ], None
+
+        references = jnp.stack([lengths, jnp.ones_like(lengths)][: 1 + (power == 2)])
+        return adjoint(control.scan(basis, Y.T, references)[0])
 
     def sweep(carry: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], None]:
         (Y, floor), done = carry, []

@@ -1,32 +1,58 @@
 """Independent simulations over keys: their size, their sketches, chunks and devices."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm import tqdm
 
-from sketchjax._linalg import is_traced, precise
+from sketchjax._arguments import positive_integer
+from sketchjax._linalg import AnyArray, compiled, is_traced
 from sketchjax.rates._arrays import fetched, in_precision, xp_of
-from sketchjax.rates._model import Model, Pairs
-from sketchjax.rates._outcomes import enumerated
+from sketchjax.rates._model.outcomes import enumerated
+from sketchjax.rates._model.projection import Model, Pairs
 
-GROUPS = 8
-_CHUNK_ENTRIES = 2**20
-_TABLE_ENTRIES = 2**24
+GROUPS = 8  # independent ones, whose scatter gives an interval
+_CHUNK_ENTRIES = 2**20  # of the chains that run together, so that they stay in the cache
+_TABLE_ENTRIES = 2**24  # 128 MB
 _BUDGET = 1e9  # operations on single numbers: a few seconds
 
 
-def default_chains(operations: float, steps: int) -> int:
-    """As many chains as the budget allows, given the cost of one step of one."""
-    return int(np.clip(_BUDGET / (operations * steps), 64, 1024)) // 16 * 16
+class Simulation(NamedTuple):
+    """The user's arguments that size and place the chains."""
+
+    chains: int | None
+    steps: int
+    mesh: Mesh | None = None
+    progress: bool | None = None
+
+    def checked(self) -> "Simulation":
+        chains = None if self.chains is None else positive_integer(self.chains, "chains")
+        steps = positive_integer(self.steps, "steps")
+        if (chains or 2 * GROUPS) < 2 * GROUPS or steps < 4:
+            raise ValueError(
+                f"An interval needs at least 16 chains and 4 steps, got {chains} and {steps}."
+            )
+        return self._replace(chains=chains, steps=steps)
+
+    def count(self, operations: float, least: int) -> int:
+        """The chains asked for, or as many as the budget allows at this cost for a step of one."""
+        affordable = int(np.clip(_BUDGET / (operations * self.steps), least, 1024))
+        return self.chains or affordable // 16 * 16
+
+    @property
+    def watched(self) -> bool:
+        """Whether to show progress: by default, in a terminal or a notebook."""
+        if self.progress is not None:
+            return self.progress
+        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Table(eqx.Module):
@@ -62,17 +88,16 @@ def drawing_cost(model: Model, table: Table | None) -> float:
     )
 
 
-@eqx.filter_jit
-@precise
+@compiled
 def _chunk(
-    function: Callable[..., Any],
+    function: Callable[..., AnyArray],
     arguments: tuple,
     key: PRNGKeyArray,
     first: np.ndarray,
     size: int,
     mesh: Mesh | None,
-) -> Any:
-    def place(x: Any, *axes: Any) -> Any:
+) -> AnyArray:
+    def place(x: AnyArray, *axes: tuple[str, ...] | None) -> AnyArray:
         if mesh is None:
             return x
         return jax.lax.with_sharding_constraint(x, NamedSharding(mesh, PartitionSpec(*axes)))
@@ -82,27 +107,26 @@ def _chunk(
 
 
 def over_keys(
-    function: Callable[..., Any],
+    function: Callable[..., AnyArray],
     arguments: tuple,
     key: PRNGKeyArray,
     count: int,
     entries: int,
-    mesh: Mesh | None,
-    progress: bool | None,
-) -> Iterator[Any]:
+    simulation: Simulation,
+) -> Iterator[AnyArray]:
     """function(keys, *arguments) for the keys fold_in(key, i) with i < count, chunk by chunk.
 
     `entries` is the working size for one key. The results do not depend on the chunks or mesh.
     """
+    mesh = simulation.mesh
     devices = 1 if mesh is None else mesh.size
     mesh = mesh and Mesh(mesh.devices, mesh.axis_names)  # lets the compiler place the arrays
     chunks = -(-count // (max(_CHUNK_ENTRIES // entries, 1) * devices))
     size = -(-count // (chunks * devices)) * devices
-    hidden = progress is False or is_traced((arguments, key))
     with tqdm(
         total=count,
-        disable=hidden or (False if progress else None),
-        delay=0 if progress else 2,
+        disable=not simulation.watched or is_traced((arguments, key)),
+        delay=0 if simulation.progress else 2,
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
     ) as bar:
         for first in range(0, count, size):
@@ -111,13 +135,3 @@ def over_keys(
                 :used
             ]
             bar.update(used)
-
-
-def t_quantile(groups: int) -> float:
-    """The half-width of a 95% interval from this many independent groups, in standard errors."""
-    return float(scipy.special.stdtrit(groups - 1, 0.975))
-
-
-def variance_ratios(groups: int) -> list[float]:
-    """The ends of a 95% interval for a variance, as multiples of its estimate from the groups."""
-    return [float((groups - 1) / scipy.special.chdtri(groups - 1, p)) for p in (0.025, 0.975)]

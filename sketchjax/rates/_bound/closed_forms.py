@@ -1,6 +1,7 @@
 """Rates that need only singular values."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -10,12 +11,12 @@ from jaxtyping import Array, Float
 
 from sketchjax._linalg import control, lapack, norm, safe_divide
 from sketchjax._methods.saxas import SAXAS
-from sketchjax._operands import dense, gathered
+from sketchjax._operands import MatrixLike, dense, gathered
 from sketchjax._protocol import SketchAndProject, sketched_side, typical_draw
 from sketchjax.rates._arrays import in_precision
+from sketchjax.rates._model.recognise import is_built_in_projection
+from sketchjax.rates._model.setting import Setting, setting
 from sketchjax.rates._rate import Rate, figures
-from sketchjax.rates._recognise import is_built_in
-from sketchjax.rates._setting import Setting, setting
 from sketchjax.sketches import Finite, Gaussian, Sketch, Uniform, Weighted
 from sketchjax.sketches._base import block
 
@@ -44,8 +45,12 @@ class Prediction(Rate):
     __repr__ = Rate.__repr__
 
 
-def _setting(A: Any, method: Any, sketches: tuple[type, ...]) -> Setting:
-    if not is_built_in(method) or isinstance(method, SAXAS) or type(method.sketch) not in sketches:
+def _setting(A: MatrixLike, method: SketchAndProject, sketches: tuple[type, ...]) -> Setting:
+    if (
+        not is_built_in_projection(method)
+        or isinstance(method, SAXAS)
+        or type(method.sketch) not in sketches
+    ):
         raise TypeError(
             "This formula is for a built-in one-sided method, such as SATAX or Kaczmarz, with a "
             f"{' or '.join(kind.__name__ for kind in sketches)} sketch. Use rates.bound."
@@ -55,7 +60,7 @@ def _setting(A: Any, method: Any, sketches: tuple[type, ...]) -> Setting:
 
 
 @gathered
-def convenient(A: Any, method: SketchAndProject) -> Convenient:
+def convenient(A: MatrixLike, method: SketchAndProject) -> Convenient:
     """The probabilities pᵢ ∝ ‖GSᵢ‖_F² and their bound 1 − σᵣ(G𝕊)²/‖G𝕊‖_F².
 
     𝕊 holds the outcomes of a `Uniform`, `Weighted` or `Finite` sketch side by side, and G is
@@ -68,7 +73,7 @@ def convenient(A: Any, method: SketchAndProject) -> Convenient:
     """
     s = _setting(A, method, (Uniform, Weighted, Finite))
     G = block(sketched_side(method, s.problem.A), method.block_power)
-    sketch: Any = method.sketch
+    sketch = cast(Uniform | Weighted | Finite, method.sketch)
     if isinstance(sketch, Finite):
         blocks = G[None] @ sketch.matrices
         G, weights = jnp.hstack(blocks), jax.vmap(norm)(blocks) ** 2
@@ -87,7 +92,7 @@ def _predicted(logs: Array, active: Array, size: int) -> Array:
     def spectrum(log_g: Array) -> Array:
         return jnp.where(active, jax.nn.sigmoid(log_g + logs), 0)
 
-    def bisect(excess: Any, guess: Array) -> Array:
+    def bisect(excess: Callable[[Array], Array], guess: Array) -> Array:
         def halve(k: Array, log_g: Array) -> Array:
             return log_g - jnp.where(excess(log_g) > 0, 1, -1) * 2.0 ** (8 - k).astype(guess.dtype)
 
@@ -103,7 +108,7 @@ def _predicted(logs: Array, active: Array, size: int) -> Array:
 
 
 @gathered
-def predict_gaussian(A: Any, method: SketchAndProject) -> Prediction:
+def predict_gaussian(A: MatrixLike, method: SketchAndProject) -> Prediction:
     """The eigenvalues g·wᵢ/(1 + g·wᵢ) of E[Z], where one root solve makes them sum to τ.
 
     For SATAX wᵢ = σᵢ⁴. The formula follows Dereziński and Rebrova (arXiv:2208.09585). It is
@@ -112,6 +117,6 @@ def predict_gaussian(A: Any, method: SketchAndProject) -> Prediction:
     s = _setting(A, method, (Gaussian,))
     sigma = lapack.svdvals(dense(s.problem.A))[: len(s.active)]
     logs = 2 * method.block_power * jnp.log(jnp.where(s.active, safe_divide(sigma, sigma[0]), 1))
-    posed: Any = s.problem.method  # it holds the b that Kaczmarz was given
+    posed = cast(SketchAndProject, s.problem.method)  # it holds the b that Kaczmarz was given
     spectrum = _predicted(logs, s.active, typical_draw(posed, s.problem.A).shape[-1])
     return Prediction(*figures(s.status, jnp.where(s.active[0], spectrum[0], 1)), spectrum)

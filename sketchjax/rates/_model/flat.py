@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from sketchjax.rates._model import Model, Pairs
+from sketchjax.rates._model.projection import Model, Pairs
 
-MAX_DIMENSION = 2048
+MAX_DIMENSION = 2048  # past it, a pass over the sketches takes minutes
 
 
 def _triangle(size: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -47,7 +47,8 @@ class Flat(NamedTuple):
         if not self.fits:
             raise ValueError(
                 f"This needs matrices of order {self.dimension}, the square of the rank or half "
-                f"of it, and the limit is {MAX_DIMENSION}. Use rates.bound or rates.estimate."
+                f"of it, and the limit is {MAX_DIMENSION}. Use rates.bound, rates.estimate, or "
+                "rates.exact with no curve."
             )
         return self
 

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from sketchjax._linalg import adjoint, eps, lapack, norm, normals
+from sketchjax._linalg import AnyArray, adjoint, eps, lapack, norm, normals
 from sketchjax._protocol import SketchAndProject, owner, sketched_side, typical_draw
-from sketchjax.rates import _blocks
-from sketchjax.rates._arrays import each_times, held, inner, xp_of
-from sketchjax.rates._setting import Setting
+from sketchjax.rates._arrays import detached, each_times, inner, xp_of
+from sketchjax.rates._model import bases
+from sketchjax.rates._model.setting import Setting
 from sketchjax.sketches import Gaussian
-from sketchjax.sketches._base import Draw, normalized
+from sketchjax.sketches._base import Draw, Listing, normalized
 
 Sides = Literal["left", "right", "both", "symmetric"]
 # Where Z comes from: the SVD, the method's `projectors`, or what `project` or `step` does.
@@ -41,7 +41,7 @@ class Model(eqx.Module):
     source: Source = eqx.field(static=True)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.setting.dtype
 
     @property
@@ -93,9 +93,9 @@ class Model(eqx.Module):
     def untouched(self) -> Float[Array, ""]:
         """The squared size of the part of x0's error that no step reaches; zero without an x0."""
         s = self.setting
-        return s.size(s.start - s.limit - self.expand(self.first_error())) * (
-            s.problem.x0 is not None
-        )
+        if s.problem.x0 is None:
+            return 0 * s.sigma[0]
+        return s.size(s.start - s.limit - self.expand(self.first_error()))
 
     def ambient(self, Z: Inexact[Array, "r r"]) -> Array:
         """An operator on coordinates, as one on the rows (or columns) of X."""
@@ -105,7 +105,7 @@ class Model(eqx.Module):
     def _own_draws(self) -> bool:
         return owner(self.method, "draw_sketch") is SketchAndProject
 
-    def listing(self, limit: int) -> tuple[Any, Any] | None:
+    def listing(self, limit: int) -> Listing | None:
         """Every sketch and its weight, if they are known and at most `limit`."""
         if self.source == "step" or not self._own_draws:
             return None
@@ -114,7 +114,7 @@ class Model(eqx.Module):
             return None
         return sketch.list_outcomes(sketched_side(self.method, A), limit)
 
-    def draws(self, keys: PRNGKeyArray) -> Any:
+    def draws(self, keys: PRNGKeyArray) -> Array:
         """What `pairs` takes: a sketch for each key, or the key if the method shows none."""
         s = self.setting
         if self.source == "step":
@@ -125,15 +125,15 @@ class Model(eqx.Module):
     def _sketch_frame(self) -> Array:
         return self.setting.columns if self.method.sketches_rows else self.setting.rows
 
-    def pairs(self, draws: Any, differentiable: bool = True) -> Pairs:
+    def pairs(self, draws: AnyArray, differentiable: bool = True) -> Pairs:
         xp = xp_of(self.setting.sigma)
-        if self.source != "block" or (xp is jnp and not self._is_quick(differentiable)):
+        if self.source != "block" or (xp is jnp and differentiable):
             U, V = jax.vmap(self._pair)(draws)
             return U, U if self.sides == "symmetric" else V
         W = self._sketch_frame.conj()
         if draws.ndim == 2:
             return self._from_block(W[draws].transpose(1, 2, 0), xp.ones(len(draws)))
-        lengths = (abs(draws) ** 2).sum(1).max(1) ** 0.5
+        lengths = xp.einsum("snt,snt->st", draws.conj(), draws).real.max(1) ** 0.5
         return self._from_block(each_times(draws.mT, W).transpose(1, 2, 0), lengths)
 
     def simulated(self, keys: PRNGKeyArray, differentiable: bool = False) -> Pairs:
@@ -143,17 +143,14 @@ class Model(eqx.Module):
         ):
             return self.pairs(self.draws(keys), differentiable)
         G = normals(keys, (self.rank, self.width), self.dtype)
-        if self._is_quick(differentiable):
+        if not differentiable:
             return self._from_block(G.transpose(1, 0, 2), jnp.full(len(keys), self.rank**0.5))
         return self.pairs(jnp.einsum("nr,rts->snt", self._sketch_frame, G))
 
-    def _is_quick(self, differentiable: bool) -> bool:
-        return not differentiable and self.width <= _blocks.MAX_WIDTH
-
     def _from_block(self, Y: Inexact[Array, "tau r count"], lengths: Array) -> Pairs:
         sigma = self.setting.sigma
-        bases: Any = _blocks.on_host if xp_of(sigma) is np else _blocks.staged
-        U = bases(Y, lengths.astype(sigma.dtype), sigma, self.method.block_power)
+        orthonormal: Callable = bases.on_host if xp_of(sigma) is np else bases.staged
+        U = orthonormal(Y, lengths.astype(sigma.dtype), sigma, self.method.block_power)
         return U, U if self.two_sided else None
 
     def _pair(self, S: Draw) -> tuple[Array, Array | None]:
@@ -174,7 +171,7 @@ class Model(eqx.Module):
 
     def reach(self) -> Float[Array, ""]:
         """A size of error that rounding in the iterate does not hide."""
-        size = norm(self.reduce(held(self.setting.limit)))
+        size = norm(self.reduce(detached(self.setting.limit)))
         return jnp.where(size > 0, size, 1)
 
     def _by_trial(self, step: Callable[[Array], Array]) -> tuple[Array, None]:
@@ -188,7 +185,7 @@ class Model(eqx.Module):
         return _psd_root(Z, 0.5 if self.two_sided else 1), None
 
 
-def seen(pairs: Pairs, C: Array) -> Array:
+def sketched(pairs: Pairs, C: Array) -> Array:
     """U·C·V*, for one error or for one beside each pair."""
     U, V = pairs
     UC = each_times(U, C) if C.ndim == 2 else U @ C
@@ -198,11 +195,11 @@ def seen(pairs: Pairs, C: Array) -> Array:
 def removed(pairs: Pairs, C: Array) -> Array:
     """What each step takes off the error."""
     U, V = pairs
-    return adjoint(U) @ (seen(pairs, C) if V is None else seen(pairs, C) @ V)
+    return adjoint(U) @ (sketched(pairs, C) if V is None else sketched(pairs, C) @ V)
 
 
-def felt(pairs: Pairs, part: Array) -> Array:
-    """Twice a part that was `seen`, less what is seen of its removal."""
+def loss_direction(pairs: Pairs, part: Array) -> Array:
+    """The Q with ‖C‖² − ‖C − removed‖² = ⟨part, Q⟩, for the `sketched` part of an error C."""
     U, V = pairs
     again = (U @ adjoint(U)) @ part
     return 2 * part - (again if V is None else again @ (V @ adjoint(V)))
@@ -210,4 +207,18 @@ def felt(pairs: Pairs, part: Array) -> Array:
 
 def losses(pairs: Pairs, C: Array) -> Float[Array, " count"]:
     """‖C‖² − ‖C − removed‖², in a form that keeps its digits when it is tiny."""
-    return inner(part := seen(pairs, C), felt(pairs, part))
+    return inner(part := sketched(pairs, C), loss_direction(pairs, part))
+
+
+class Coupled(eqx.Module):
+    """`ExtendedKaczmarz`. The error of its column half drives that of its row half.
+
+    The map on second moments is block triangular, so its rate is that of the slower half.
+    """
+
+    columns: Model
+    rows: Model
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.rows.dtype

@@ -1,24 +1,26 @@
 """Expectations over the sketch: exact where it can be enumerated, otherwise sampled."""
 
 import dataclasses
+import functools
 import math
+import operator
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import control, precise
+from sketchjax._linalg import AnyArray, compiled, control, precise
 from sketchjax.rates._arrays import fetched, in_precision, xp_of
-from sketchjax.rates._model import Model
+from sketchjax.rates._model.projection import Model
+from sketchjax.sketches._base import Listing
 
-_CHUNK_ENTRIES = 2**21
-_STORED_ENTRIES = 2**26
+_CHUNK_ENTRIES = 2**21  # 16 MB, which a large cache holds
+_STORED_ENTRIES = 2**26  # half a gigabyte
 
 
 @dataclasses.dataclass
@@ -26,26 +28,32 @@ class Outcomes:
     """Weighted outcomes in equal chunks. `make` turns a chunk of items into stacked values."""
 
     model: Model
-    items: Any
+    items: PyTree
     weights: Float[Array, "chunks size"]
-    make: Callable[[Any], Any]
+    make: Callable[[PyTree], PyTree]
     entries: int  # of one value
     enumerated: bool
     count: int
 
-    def total(self, function: Callable[[Any, Array], Array]) -> Array:
+    def total(
+        self, function: Callable[[PyTree, Array], Array], combine: Callable = operator.add
+    ) -> Array:
         """The sum over the chunks of function(stacked values, their probabilities)."""
 
-        def term(i: Any) -> Array:
+        def term(i: AnyArray) -> Array:
             return function(self.make(jax.tree.map(lambda x: x[i], self.items)), self.weights[i])
 
         if xp_of(self.weights) is np:
-            return sum(map(term, range(1, len(self.weights))), term(0))
+            return functools.reduce(combine, map(term, range(len(self.weights))))
         zero = jnp.zeros_like(jax.eval_shape(lambda: term(0)))
         chunks = jnp.arange(len(self.weights))
-        return control.scan(lambda total, i: (total + term(i), None), zero, chunks)[0]
+        return control.scan(lambda total, i: (combine(total, term(i)), None), zero, chunks)[0]
 
-    def mapped(self, function: Callable[[Any], Any], entries: int) -> "Outcomes":
+    def side(self, index: int) -> "Outcomes":
+        """The left or the right basis of each pair."""
+        return self.mapped(lambda pairs: pairs[index], self.entries)
+
+    def mapped(self, function: Callable[[PyTree], PyTree], entries: int) -> "Outcomes":
         return dataclasses.replace(
             self, make=lambda items: function(self.make(items)), entries=entries
         )
@@ -70,9 +78,8 @@ class Outcomes:
         )
 
 
-@eqx.filter_jit
-@precise
-def _draws(model: Model, key: PRNGKeyArray | None, index: Array) -> Any:
+@compiled
+def _draws(model: Model, key: PRNGKeyArray | None, index: Array) -> PyTree:
     key = jax.random.key(0) if key is None else key
     return model.draws(jax.vmap(lambda i: jax.random.fold_in(key, i))(index))
 
@@ -80,7 +87,9 @@ def _draws(model: Model, key: PRNGKeyArray | None, index: Array) -> Any:
 _pairs = eqx.filter_jit(precise(Model.pairs))
 
 
-def _chunked(model: Model, weights: Any, draw: Callable[..., Any], enumerated: bool) -> Outcomes:
+def _chunked(
+    model: Model, weights: AnyArray, draw: Callable[..., PyTree], enumerated: bool
+) -> Outcomes:
     xp, count, width = xp_of(model.setting.sigma), len(weights), model.width
     each = (sum(model.setting.problem.A.shape) + model.two_sided * model.rank * width) * width
     chunks = -(-count // max(_CHUNK_ENTRIES // each, 4))
@@ -89,10 +98,10 @@ def _chunked(model: Model, weights: Any, draw: Callable[..., Any], enumerated: b
     weights = xp.where(index < count, (weights / weights.sum())[index % count], 0)
     native = in_precision(model, model.dtype)
 
-    def make(index: Array) -> Any:
+    def make(index: Array) -> PyTree:
         draws = draw(native, index)
         if xp is np and model.source == "block":
-            return model.pairs(np.nan_to_num(fetched(draws, double=True)))
+            return model.pairs(fetched(draws, double=True))
         pairs = _pairs(native, draws)
         return pairs if xp is jnp else fetched(pairs, double=True)
 
@@ -103,7 +112,7 @@ def sampled(model: Model, key: PRNGKeyArray | None, count: int, skip: int = 0) -
     return _chunked(model, np.ones(count), lambda m, i: _draws(m, key, i + skip), False)
 
 
-def listed(model: Model, limit: int) -> tuple[Any, Any] | None:
+def listed(model: Model, limit: int) -> Listing | None:
     """The sketch's own list of outcomes and weights, checked."""
     found = model.listing(limit)
     if found is None:
@@ -131,6 +140,7 @@ def outcomes_of(
     model: Model, key: PRNGKeyArray | None, samples: int | None, budget: float = 4e8
 ) -> Outcomes:
     """All outcomes if there are at most `samples`, otherwise a sample. The default follows cost."""
+    # Listing may cost 5e9 operations. A sample has at least 32 vectors for each dimension.
     side, width = min(model.setting.problem.A.shape), model.width
     limit = int(np.clip(5e9 / (width * side**2), 50_000, 200_000))
     count = int(np.clip(max(budget / side, 32 * side**2) / (width * side), 1024, 8192))

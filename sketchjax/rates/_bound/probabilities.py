@@ -1,33 +1,32 @@
 """Sampling probabilities that maximise the gap."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from sketchjax._arguments import positive_integer
 from sketchjax._linalg import control, precise
-from sketchjax._operands import gathered
+from sketchjax._operands import MatrixLike, gathered
 from sketchjax._protocol import SketchAndProject
 from sketchjax.rates._arrays import in_precision
-from sketchjax.rates._bound import slowest_error
-from sketchjax.rates._lifted import required_model
-from sketchjax.rates._model import Model, losses
-from sketchjax.rates._outcomes import enumerated, listed
+from sketchjax.rates._model.expectations import slowest_error
+from sketchjax.rates._model.outcomes import Outcomes, enumerated, listed
+from sketchjax.rates._model.projection import Model, losses
+from sketchjax.rates._model.recognise import required_model
 from sketchjax.sketches import Finite
 
-_LIMIT = 50_000
+_LIMIT = 50_000  # outcomes; each step of the ascent passes over all of them
 
 
 @eqx.filter_jit
 @precise
 def _ascend(model: Model, optimizer: optax.GradientTransformation, steps: int) -> Array:
-    outcomes: Any = enumerated(model, _LIMIT)
-    outcomes = outcomes.stored()
+    outcomes = cast(Outcomes, enumerated(model, _LIMIT)).stored()
     shape, count = outcomes.weights.shape, outcomes.count
 
     def cost(logits: Array) -> Array:
@@ -37,7 +36,7 @@ def _ascend(model: Model, optimizer: optax.GradientTransformation, steps: int) -
         weighted = dataclasses.replace(outcomes, weights=p)
         return -jnp.log(weighted.total(lambda pairs, p: losses(pairs, C) @ p))
 
-    def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(_: Array, carry: PyTree) -> PyTree:
         logits, state, best, least = carry
         value, gradient = jax.value_and_grad(cost)(logits)
         updates, state = optimizer.update(gradient, state, logits)
@@ -54,7 +53,7 @@ def _ascend(model: Model, optimizer: optax.GradientTransformation, steps: int) -
 
 @gathered
 def optimize_probabilities(
-    A: Any,
+    A: MatrixLike,
     method: SketchAndProject,
     *,
     steps: int = 500,

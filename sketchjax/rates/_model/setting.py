@@ -1,22 +1,19 @@
 """A problem with its solution and the SVD of its matrix."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
-from sketchjax._derivative import frozen
 from sketchjax._drivers.problem import Inputs, Problem, as_inputs
-from sketchjax._linalg import adjoint, default_rtol, eps, is_traced, lapack, precise, svd_factors
+from sketchjax._linalg import adjoint, compiled, default_rtol, eps, is_traced, lapack, precise
 from sketchjax._methods.full_row_rank import FullRowRank
 from sketchjax._methods.kaczmarz import Kaczmarz
-from sketchjax._operands import as_matrix, dense, finite_part, require_memory, safe_scale
-from sketchjax._protocol import Method, Wrapper
+from sketchjax._operands import MatrixLike, as_matrix, dense, require_memory
+from sketchjax._protocol import MethodLike, Wrapper
 from sketchjax._protocol.systems import System
 from sketchjax._status import Status
-from sketchjax.rates._arrays import fetched, held, in_precision, quotient, squared, xp_of
+from sketchjax.rates._arrays import detached, fetched, in_precision, quotient, squared, xp_of
 
 
 class Setting(eqx.Module):
@@ -34,7 +31,7 @@ class Setting(eqx.Module):
     status: Int[Array, ""]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.problem.A.dtype
 
     @property
@@ -48,25 +45,29 @@ class Setting(eqx.Module):
         return squared(adjoint(self.metric) @ (adjoint(self.rows) @ R))
 
 
-@eqx.filter_jit
-@precise
+@compiled
 def _posed(inputs: Inputs) -> tuple[Problem, Array]:
     problem = Problem(inputs._replace(A=dense(inputs.A)))
     return problem, problem.iterate(problem.method.init(problem.A, problem.x0))
 
 
-def _solved(problem: Problem, start: Array, rtol: float) -> Setting:
+def _solved(problem: Problem, start: Array, rtol: float, lacks_rhs: bool) -> Setting:
     traced, goal = is_traced((problem, start)), problem.goal
-    parts: Any = problem.A, start, problem.scale, problem.unscale, problem.status
+    parts: PyTree = problem.A, start, problem.scale, problem.unscale, problem.status
     A, start, scale, unscale, status = parts if traced else fetched(parts, double=True)
     xp = xp_of(A)
-    U, sigma, Vh = lapack.svd(held(A), full_matrices=False)
+    U, sigma, Vh = lapack.svd(detached(A), full_matrices=False)
     active = sigma > rtol * sigma[0]
     r = len(sigma) if traced else max(active.sum(), 1)
     U, V, sigma = ((part * active[None, :])[:, :r] for part in (U, adjoint(Vh), sigma[None, :]))
     L = V * quotient(1, sigma)
-    if isinstance(goal, System):
-        b = held(goal.b) if traced else fetched(goal.b, double=True)
+    if lacks_rhs:  # b = AA⁺
+        basis = U.astype(problem.A.dtype)
+        method = problem.method.with_rhs(jnp.asarray(basis @ adjoint(basis)))
+        problem = eqx.tree_at(lambda problem: problem.method, problem, method)
+        goal, limit, verdict = problem.goal, L @ adjoint(U), Status.success
+    elif isinstance(goal, System):
+        b = detached(goal.b) if traced else fetched(goal.b, double=True)
         limit, outside = L @ (adjoint(U) @ b), b - U @ (adjoint(U) @ b)
         allowed = (rtol + 100 * eps(goal.b)) ** 2 * (squared(b) + sigma[0, 0] ** 2 * squared(limit))
         verdict = xp.where(goal.consistent & (squared(outside) > allowed), Status.inconsistent, 0)
@@ -81,7 +82,7 @@ def _solved(problem: Problem, start: Array, rtol: float) -> Setting:
     if problem.method.in_energy_norm:
         # The factor is diagonal, but its derivative is not.
         root = xp.diag(xp.where(active[:r], sigma[0], 1) ** 0.5).astype(A.dtype)
-        change = xp.tril(adjoint(V) @ (A - held(A)) @ V)
+        change = xp.tril(adjoint(V) @ (A - detached(A)) @ V)
         change = (change - xp.diag(xp.diag(change)) / 2) / xp.diag(root)[None, :]
         metric, unit = root + change, unit / scale
     relative = quotient(sigma[0], sigma[0, 0])
@@ -91,27 +92,21 @@ def _solved(problem: Problem, start: Array, rtol: float) -> Setting:
 _staged = eqx.filter_jit(precise(_solved))
 
 
-@eqx.filter_jit
-@precise
-def _range_projector(A: Any) -> Array:
-    M = finite_part(dense(frozen(A)))
-    _, U, rank, _ = svd_factors(M * safe_scale(M)[0], default_rtol(A))
-    return (U * (jnp.arange(U.shape[1]) < rank)[None, :]) @ adjoint(U)
-
-
-def _lacks_rhs(method: Method) -> bool:
+def _lacks_rhs(method: MethodLike) -> bool:
     while isinstance(method, Wrapper) and method.takes_rhs:
         method = method.method
     return isinstance(method, Kaczmarz) and method.rhs is None and type(method) is not FullRowRank
 
 
-def setting(A: Any, method: Any, x0: Any = None, b: Any = None) -> Setting:
+def setting(
+    A: MatrixLike, method: MethodLike, x0: ArrayLike | None = None, b: ArrayLike | None = None
+) -> Setting:
     A = as_matrix(A)
     if 0 in A.shape:
         raise ValueError(f"An empty A, of shape {A.shape}, has no rate of convergence.")
-    if b is None and _lacks_rhs(method):
+    if lacks_rhs := b is None and _lacks_rhs(method):
         require_memory((4, A.shape[0], A.shape[0]), A.dtype, "Work space for AA⁺", "Pass b=.")
-        b = _range_projector(A)
+        b = np.zeros((A.shape[0], A.shape[0]), A.dtype)  # until the SVD is known
     posed = _posed(as_inputs(A, method, x0, b))
     with np.errstate(all="ignore"):
-        return (_staged if is_traced(posed) else _solved)(*posed, default_rtol(A))
+        return (_staged if is_traced(posed) else _solved)(*posed, default_rtol(A), lacks_rhs)

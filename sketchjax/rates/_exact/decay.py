@@ -5,34 +5,33 @@ which those are accurate at every scale of shift is built one preconditioned res
 """
 
 import math
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from sketchjax._linalg import is_traced
-from sketchjax._operands import gathered
+from sketchjax._linalg import AnyArray, is_traced
+from sketchjax._operands import MatrixLike, gathered
+from sketchjax._protocol import MethodLike
 from sketchjax.rates._arrays import in_precision
 from sketchjax.rates._eigen import eigenbasis, rayleigh
-from sketchjax.rates._gap import gap_of
-from sketchjax.rates._lifted import required_model
-from sketchjax.rates._moments import Moments
-from sketchjax.rates._outcomes import outcomes_of
+from sketchjax.rates._model.expectations import Expectations
+from sketchjax.rates._model.moments import Moments
+from sketchjax.rates._model.recognise import required_model
 from sketchjax.rates._rate import Rate
 
-_MAX_MODES = 150
-_LONGEST = 2.0**100
+_MAX_MODES = 150  # enough for eight digits over twenty decades of steps
+_LONGEST = 2.0**100  # steps; more count as never
 
 
 def modes(moments: Moments, horizon: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """(gaps, weights) with trace Mₖ ≈ Σ weights·(1 − gaps)ᵏ for k up to the horizon."""
-    first, shape = moments.first().ravel(), moments.Z.shape
+    first, shape = moments.first().ravel(), moments.E.shape
     basis, images = (np.zeros((_MAX_MODES, first.size), first.dtype) for _ in range(2))
-    H: Any = np.zeros((_MAX_MODES, _MAX_MODES))
+    H: AnyArray = np.zeros((_MAX_MODES, _MAX_MODES))
     used = 0
 
-    def extend(v: Any) -> bool:
+    def extend(v: np.ndarray) -> bool:
         nonlocal used
         for _ in range(2):
             v = v / (np.linalg.norm(v) or 1)
@@ -45,7 +44,7 @@ def modes(moments: Moments, horizon: float, tolerance: float) -> tuple[np.ndarra
         H[used - 1, :used] = H[:used, used - 1] = (basis[:used] @ images[used - 1].conj()).real
         return True
 
-    def hermitian(M: Any) -> np.ndarray:
+    def hermitian(M: AnyArray) -> np.ndarray:
         return (M + M.conj().T).ravel()
 
     slowest = moments.slowest * np.trace(moments.slowest).conj()
@@ -109,11 +108,11 @@ class Decay(Rate):
 
 @gathered
 def decay(
-    A: Any,
-    method: Any,
+    A: MatrixLike,
+    method: MethodLike,
     *,
-    x0: Any = None,
-    b: Any = None,
+    x0: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     samples: int | None = None,
 ) -> Decay:
@@ -131,10 +130,11 @@ def decay(
     model = required_model(A, method, x0, b)
     if is_traced((model, key)):
         raise TypeError("decay does not work under jit, vmap or grad. Use exact(..., steps=k).")
-    s, outcomes = model.setting, outcomes_of(model, key, samples)
+    part = Expectations(model, key, samples)
+    s, outcomes = model.setting, part.outcomes
     with np.errstate(all="ignore"):
-        moments = Moments(outcomes, symmetric_errors=s.problem.x0 is None)
-        rate = gap_of(outcomes, key, moments.losses(moments.slowest))
+        moments = part.moments_from_start
+        rate = part.rate(moments.losses(moments.slowest))
         gaps, weights = modes(moments, math.inf, 1e-8 if outcomes.enumerated else 1e-4)
     gaps = np.append(np.where(gaps < model.eps**1.5, 0, gaps), 0)
     weights = np.append(weights, model.untouched()) * np.where(rate[3] == 0, s.unit, np.nan)

@@ -1,0 +1,1 @@
+"""The third answer: the rate by simulation."""

@@ -1,0 +1,59 @@
+"""From the islands' factors to an estimate, its interval, and whether it has settled."""
+
+import scipy.special
+from jaxtyping import Array, Float
+
+from sketchjax._linalg import AnyArray
+from sketchjax.rates._arrays import xp_of
+from sketchjax.rates._estimate.guide import TOLERABLE_BIAS
+from sketchjax.rates._rate import Estimate, figures, t_quantile
+
+_BIAS_ALLOWANCE = 1.5  # the bias is itself estimated, to within about a third
+
+
+def _variance_ratios(groups: int) -> list[float]:
+    """The ends of a 95% interval for a variance, as multiples of its estimate from the groups."""
+    return [float((groups - 1) / scipy.special.chdtri(groups - 1, p)) for p in (0.025, 0.975)]
+
+
+def _growth(logs: Array, guided: Array) -> tuple[Array, list[Array]]:
+    """The logarithm of a period's mean factor, and its interval's margins below and above."""
+    xp, (islands, periods) = xp_of(logs), logs.shape
+    # In the guide's norm each factor is unbiased. In any other only their product is, and that is
+    # close to log-normal, so its logarithm falls short by half its variance.
+    top = logs.max(1)
+    averaged = top + xp.log1p(xp.expm1(logs - top[:, None]).mean(1))
+    each = xp.where(guided, averaged, logs.mean(1))
+    variance = xp.var(each, ddof=1)
+    shortfall = xp.where(guided, 0, periods * variance / 2)
+    scatter = t_quantile(islands) * xp.sqrt(variance / islands)
+    margins = [xp.hypot(scatter, shortfall * (ratio - 1)) for ratio in _variance_ratios(islands)]
+    return each.mean() + shortfall, margins
+
+
+def combined(
+    logs: Float[Array, "islands periods"], status: Array, bias: AnyArray, period: int, decay: float
+) -> Estimate:
+    """A small bias widens the interval. With a large one, the estimate must not drift, and the
+    error must have fallen by e^decay."""
+    xp, (islands, periods) = xp_of(logs), logs.shape
+    logs = logs[:, periods // 4 :]
+    centre, margins = _growth(logs, xp.isfinite(bias))
+    early, late = (part.mean(1) for part in xp.array_split(logs, 2, axis=1))
+    drift = abs((late - early).mean())
+    scatter = t_quantile(islands) * xp.std(late - early, ddof=1) / islands**0.5
+    steady = drift <= 2 * scatter + 0.002 * abs(centre)
+    unbiased = (bias <= margins[0] / 3) | (steady & (abs(centre) * periods >= decay))
+    settled = unbiased | (bias <= TOLERABLE_BIAS * abs(centre))
+    allowance = xp.where(unbiased, 0, _BIAS_ALLOWANCE * bias)
+    below, above = (
+        xp.maximum(margin, xp.where(xp.isinf(bias), drift - scatter, 0)) + allowance
+        for margin in margins
+    )
+    gap, low, high = (-xp.expm1(x / period) for x in (centre, centre + above, centre - below))
+    low, high = xp.where(settled, low, xp.nan), xp.where(settled, high, xp.nan)
+    # A transient decays faster than the error will in the end, so ask for twice the steps it shows.
+    needed = xp.where(settled, periods, xp.maximum(2 * decay / abs(centre), 4 * periods)) * period
+    return Estimate(
+        *figures(status, gap, low, high), settled, resampled=True, steps_to_settle=needed
+    )
