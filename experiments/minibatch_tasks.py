@@ -213,7 +213,8 @@ def convolutions(options: argparse.Namespace) -> Task:
         logits = x.max(axis=(1, 2)) @ head.T + offsets
         return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
-    return Task(start, draw, loss, draw(HELD_OUT, 4096), 1)
+    split = inner_weights(start(HELD_OUT))
+    return Task(start, draw, loss, draw(HELD_OUT, 4096), 3, split=split)
 
 
 def language_64(options: argparse.Namespace, width: int = 64) -> Task:

@@ -16,11 +16,13 @@ from sketchjax.plots import save
 from sketchjax.sketches import Adaptive, Uniform
 from sketchjax.timing import curve, svd_reference, warm_time
 
+UNITS = "step", "seconds", "flops"
 PANELS = [
     ("seconds", "residual"),
     ("flops", "residual"),
     ("seconds", "residual_to_initial"),
     ("seconds", "error"),
+    ("step", "error"),
 ]
 
 
@@ -72,6 +74,7 @@ def methods(figure: Figure, m: int, n: int) -> dict[str, tuple[Any, Callable[[An
     found = {
         f"{kind.__name__}_uni": (kind(Uniform(size)), kind.paper_start),
         f"{kind.__name__}_ada": (kind(Adaptive(size)), kind.paper_start),
+        "extended Kaczmarz": (sj.ExtendedKaczmarz(Uniform(size)), lambda A: None),
         "Newton-Schulz": (sj.NewtonSchulz(plain=True), lambda A: None),
     }
     if figure.hybrid:
@@ -84,7 +87,7 @@ def outcome(name: str, method: str, points: list[common.Row]) -> common.Row:
     row = {"matrix": name, "method": method}
     for level in 0.1, 1e-3:
         first = next((point for point in points if point["residual"] <= level), {})
-        row |= {f"{unit} to {level:g}": first.get(unit, math.nan) for unit in ("seconds", "flops")}
+        row |= {f"{unit} to {level:g}": first.get(unit, math.nan) for unit in UNITS}
     best = {
         f"least {key}": min(point[key] for point in points)
         for key in ("residual", "residual_to_initial", "error")

@@ -37,6 +37,8 @@ def _cases() -> dict[str, tuple[np.ndarray, Any]]:
         "200x100, Kaczmarz, τ = 1": (large, kaczmarz),
         "200x100, SATAX, τ = 1": (large, sj.SATAX(Uniform(1))),
         "60x40, κ 26, SATAX, τ = 1": (generated.graded(60, 40, 40, 26), sj.SATAX(Uniform(1))),
+        "1200x400, Weighted Kaczmarz": (generated.gaussian(1200, 400), sj.Kaczmarz(Weighted(1))),
+        "400x200, SATAX, τ = 2, sampled": (generated.gaussian(400, 200), sj.SATAX(Uniform(2))),
     }
 
 
@@ -45,15 +47,21 @@ class _Hidden(Uniform):
         return None
 
 
-def coverage(seeds: int) -> list[common.Row]:
-    """256 chains of 300 steps. The truth is from all outcomes, also where the estimate samples."""
+def coverage(seeds: int, words: list[str]) -> list[common.Row]:
+    """The truth is from all outcomes, also where the estimate samples.
+
+    Small cases take 256 chains. The large ones take the default, and a fifth of the seeds.
+    """
     rows = []
     for name, (M, method) in _cases().items():
+        if not any(word in name for word in words):
+            continue
+        chains, count = (256, seeds) if len(M) <= 200 else (None, -(-seeds // 5))
         truth = float(rates.exact(M, method).gap)
         method = sj.SATAX(_Hidden(method.sketch.size)) if "sampled" in name else method
         found = [
-            rates.estimate(jax.random.key(seed), M, method, chains=256)
-            for seed in tqdm(range(seeds), name, disable=None)
+            rates.estimate(jax.random.key(seed), M, method, chains=chains)
+            for seed in tqdm(range(count), name, disable=None)
         ]
         gap, low, high, settled = np.array(
             [(f.gap, f.gap_low, f.gap_high, f.settled) for f in found]
@@ -155,12 +163,13 @@ def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parts = {
         "memory": lambda: memory(100_000 // shrink, 500),  # first, while the process is small
-        "coverage": lambda: coverage(options.seeds // shrink),
+        "coverage": lambda: coverage(options.seeds // shrink, options.cases),
         "speed": lambda: speed(4096 // shrink, 500),
         "real": lambda: real_studies(options),
         "acceleration": lambda: acceleration(1 if options.quick else 3),
     }
     parser.add_argument("--seeds", type=int, default=200, help="for the coverage")
+    parser.add_argument("--cases", nargs="+", default=[""], help="words in their names")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args(arguments)
     shrink = 32 if options.quick else 1

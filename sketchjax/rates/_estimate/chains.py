@@ -22,7 +22,7 @@ from sketchjax.rates._model.projection import Model, Pairs
 GROUPS = 8  # independent ones, whose scatter gives an interval
 _CHUNK_ENTRIES = 2**20  # of the chains that run together, so that they stay in the cache
 _TABLE_ENTRIES = 2**24  # 128 MB
-_BUDGET = 1e9  # operations on single numbers: a few seconds
+_BUDGET = 4e8  # operations on single numbers: a few seconds
 
 
 class Simulation(NamedTuple):
