@@ -20,11 +20,14 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/.dev
+docs: notebooks
 	$(BIN)/zensical build --clean --strict
 
-notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout=600 notebooks/*.ipynb
+notebooks: $(patsubst %.ipynb,docs/%.md,$(wildcard notebooks/*.ipynb))
+
+docs/notebooks/%.md: notebooks/%.ipynb $(shell find sketchjax -name '*.py') | $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --execute --to markdown \
+	  --ExecutePreprocessor.timeout=600 --output-dir docs/notebooks $<
 
 compatible: $(VENV)/.dev
 	$(BIN)/python .ci/compatible.py $(RELEASED)
@@ -40,5 +43,5 @@ $(BIN)/python:
 
 # Each stamp stands for the package installed with the extra of that name.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

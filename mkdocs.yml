@@ -4,19 +4,32 @@ theme:
   font: false
 nav:
   - Which to pick: index.md
-  - Accuracy and cut-offs: accuracy.md
-  - Least squares: least-squares.md
-  - Rows in blocks: streaming.md
-  - Moving from jnp.linalg.pinv: migrating.md
-  - Sparse, matrix-free and sharded: large.md
-  - Rate studies: rates.md
-  - Training and derivatives: training.md
-  - When the preconditioners pay: training-results.md
-  - Command line: cli.md
-  - Performance: performance.md
-  - The maths: maths.md
-  - The paper's experiments: experiments.md
-  - The paper's errors: errata.md
+  - Answers:
+      - Moving from jnp.linalg.pinv: migrating.md
+      - Accuracy and cut-offs: accuracy.md
+      - Least squares: least-squares.md
+      - Rows in blocks: streaming.md
+      - Sparse, matrix-free and sharded: large.md
+      - Derivatives: derivatives.md
+      - Command line: cli.md
+      - Performance: performance.md
+  - Research:
+      - Running the iterations: iterations.md
+      - Rate studies: rates.md
+      - Your own sketch or method: your-own.md
+      - The maths: maths.md
+      - The paper's experiments: experiments.md
+      - The paper's errors: errata.md
+  - Training:
+      - Training with a preconditioner: training.md
+      - When the preconditioners pay: training-results.md
+  - Notebooks:
+      - notebooks/1_pseudoinverse.md
+      - notebooks/2_rate_study.md
+      - notebooks/3_preconditioning.md
+      - notebooks/4_your_own.md
+      - notebooks/5_published_rates.md
+      - notebooks/6_kernel_hyperparameters.md
   - Architecture: architecture.md
   - API reference: api.md
 markdown_extensions:

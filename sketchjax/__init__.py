@@ -3,24 +3,24 @@
 from sketchjax import files, optim, plots, rates, sketches, timing
 from sketchjax._drivers import Solution, converge, run, satax_step, saxas_step
 from sketchjax._least_squares import RunningFit, lstsq
-from sketchjax._methods.accelerated import Accelerated
-from sketchjax._methods.averaged import Averaged
 from sketchjax._methods.block_bfgs import BlockBFGS
-from sketchjax._methods.coordinate_descent import CoordinateDescent
-from sketchjax._methods.extended_kaczmarz import ExtendedKaczmarz
-from sketchjax._methods.full_column_rank import FullColumnRank
-from sketchjax._methods.full_row_rank import FullRowRank
-from sketchjax._methods.hybrid import Hybrid
-from sketchjax._methods.kaczmarz import Kaczmarz
 from sketchjax._methods.memory import WithMemory
-from sketchjax._methods.momentum import Momentum
 from sketchjax._methods.newton_schulz import NewtonSchulz
-from sketchjax._methods.orders import Cyclic, Reshuffled
-from sketchjax._methods.range_projection import RangeProjection
-from sketchjax._methods.satax import SATAX
-from sketchjax._methods.saxas import SAXAS
-from sketchjax._methods.tail_averaged import TailAveraged
-from sketchjax._methods.xaats import XAATS
+from sketchjax._methods.projections.coordinate_descent import CoordinateDescent
+from sketchjax._methods.projections.extended_kaczmarz import ExtendedKaczmarz
+from sketchjax._methods.projections.full_column_rank import FullColumnRank
+from sketchjax._methods.projections.full_row_rank import FullRowRank
+from sketchjax._methods.projections.kaczmarz import Kaczmarz
+from sketchjax._methods.projections.range_projection import RangeProjection
+from sketchjax._methods.projections.satax import SATAX
+from sketchjax._methods.projections.saxas import SAXAS
+from sketchjax._methods.projections.xaats import XAATS
+from sketchjax._methods.wrappers.accelerated import Accelerated
+from sketchjax._methods.wrappers.averaged import Averaged
+from sketchjax._methods.wrappers.hybrid import Hybrid
+from sketchjax._methods.wrappers.momentum import Momentum
+from sketchjax._methods.wrappers.orders import Cyclic, Reshuffled
+from sketchjax._methods.wrappers.tail_averaged import TailAveraged
 from sketchjax._operands import operator
 from sketchjax._protocol import Method, SketchAndProject
 from sketchjax._pseudoinverse import Factorization, Route, factor, pinv

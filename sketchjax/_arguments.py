@@ -7,12 +7,12 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 
-from sketchjax._linalg import is_traced
+from sketchjax._linalg import AnyArray, is_traced
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _warned: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("warned", default=None)
@@ -45,42 +45,42 @@ def _is_plumbing(path: str) -> bool:
     return path.startswith(_PACKAGE) or path == contextlib.__file__ or "equinox" + os.sep in path
 
 
-def _integer(value: Any, name: str) -> int:
+def _integer(value: object, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a Python integer (static under jit), got {value!r}.")
     return int(value)
 
 
-def positive_integer(value: Any, name: str) -> int:
-    if _integer(value, name) < 1:
+def positive_integer(value: object, name: str) -> int:
+    if (number := _integer(value, name)) < 1:
         raise ValueError(f"{name} must be at least 1, got {value}.")
-    return int(value)
+    return number
 
 
-def step_count(value: Any, name: str) -> int:
-    if _integer(value, name) < 0:
+def step_count(value: object, name: str) -> int:
+    if (number := _integer(value, name)) < 0:
         raise ValueError(f"{name} must not be negative, got {value}.")
-    return int(value)
+    return number
 
 
-def in_range(value: Any, name: str, holds: Callable[[float], bool], demand: str) -> None:
+def in_range(value: object, name: str, holds: Callable[[float], bool], demand: str) -> None:
     """Check a setting that is a plain number. None and arrays pass."""
     if isinstance(value, numbers.Real) and not holds(float(value)):
         raise ValueError(f"{name} must {demand}, got {value}.")
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_ | int):
         raise TypeError(f"{name} must be True or False (static under jit), got {value!r}.")
     return bool(value)
 
 
-def setting(value: Any, name: str, batch: tuple[int, ...], dtype: np.dtype) -> Any:
+def per_matrix(value: AnyArray, name: str, batch: tuple[int, ...], dtype: np.dtype) -> AnyArray:
     """A non-negative number for each matrix of a batch, checked now unless it is traced."""
     whole = dtype.kind == "i"
     if type(value) in (int, float) and 0 <= value < 1e38 and not batch and not whole:
         return dtype.type(value)
-    xp: Any = jnp if is_traced(value) else np
+    xp: ModuleType = jnp if is_traced(value) else np
     kind = xp.asarray(value).dtype
     if not (kind.kind in "iu" or (not whole and jnp.issubdtype(kind, jnp.floating))):
         raise TypeError(f"{name} must be {'a whole' if whole else 'a real'} number, got {value!r}.")
@@ -98,6 +98,6 @@ def setting(value: Any, name: str, batch: tuple[int, ...], dtype: np.dtype) -> A
         ) from None
 
 
-def is_symbolic(shape: tuple[Any, ...]) -> bool:
+def is_symbolic(shape: tuple[object, ...]) -> bool:
     """Whether `jax.export` has left a dimension open."""
     return not all(isinstance(size, int) for size in shape)

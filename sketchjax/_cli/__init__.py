@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, TextIO
+from typing import TextIO
 
 import jax
 
@@ -17,7 +17,7 @@ from sketchjax._cli import compare, demo, lstsq, pinv, rate
 _COMMANDS = {"pinv": pinv, "lstsq": lstsq, "rate": rate, "compare": compare, "demo": demo}
 
 
-def _show(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show(message: Warning | str, *_: object, **__: object) -> None:
     text = str(message).replace("lstsq(..., equilibrate=True)", "lstsq --equilibrate")
     print(f"sketchjax: note: {text}", file=sys.stderr)
 

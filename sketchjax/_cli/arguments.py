@@ -3,13 +3,14 @@
 import argparse
 import pathlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array
 
 import sketchjax as sj
 from sketchjax._files import TableOptions, read_matrix
+from sketchjax._linalg import AnyArray
 from sketchjax.sketches import Sketch
 
 SKETCHES: dict[str, Callable[[int | None], Sketch]] = {
@@ -37,10 +38,10 @@ PROJECTION_METHODS: dict[str, Callable[[Sketch], sj.Method]] = {
 }
 
 
-def at_least(lowest: int, kind: Callable[[str], Any] = int) -> Callable[[str], Any]:
+def at_least(lowest: int, kind: Callable[[str], float] = int) -> Callable[[str], float]:
     """An argparse type for a finite number with a lower limit."""
 
-    def number(text: str) -> Any:
+    def number(text: str) -> float:
         if not lowest <= kind(text) < float("inf"):
             raise argparse.ArgumentTypeError(f"must be at least {lowest}, got {text}")
         return kind(text)
@@ -87,7 +88,7 @@ def table_options(options: argparse.Namespace) -> TableOptions:
     )
 
 
-def in_precision(A: Any, source: pathlib.Path, float32: bool) -> Any:
+def checked_matrix(A: AnyArray, source: pathlib.Path, float32: bool) -> AnyArray:
     """A finite matrix from a file, in the precision asked for."""
     if not np.isfinite(A.tocoo().data if scipy.sparse.issparse(A) else A).all():
         raise ValueError(f"{source}: {sj.Status.nonfinite_input.message}")
@@ -99,12 +100,12 @@ def in_precision(A: Any, source: pathlib.Path, float32: bool) -> Any:
     return A
 
 
-def load(options: argparse.Namespace) -> Any:
+def load(options: argparse.Namespace) -> AnyArray:
     """The matrix that the arguments of `add_input` describe."""
     A = read_matrix(options.file, options.name, table_options(options))
-    return in_precision(A.conj().T @ A if options.gram else A, options.file, options.float32)
+    return checked_matrix(A.conj().T @ A if options.gram else A, options.file, options.float32)
 
 
-def require_success(status: Any) -> None:
+def require_success(status: Array | sj.Status) -> None:
     if status != sj.Status.success:
         raise ValueError(sj.Status(int(status)).message)

@@ -3,17 +3,16 @@
 import argparse
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 import sketchjax as sj
 from sketchjax._cli.pinv import describe
 from sketchjax._linalg import default_rtol
-from sketchjax._pseudoinverse.answers import pinv_report
+from sketchjax._pseudoinverse.pinv_and_factor import pinv_report
 
 _SHAPE, _RANK = (2000, 1000), 80
 
@@ -22,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """The demo takes no arguments."""
 
 
-def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
+def _timed(function: Callable[[], PyTree]) -> tuple[PyTree, float]:
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - start

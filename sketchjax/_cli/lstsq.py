@@ -12,17 +12,17 @@ import numpy as np
 from tqdm import tqdm
 
 import sketchjax as sj
-from sketchjax._cli import problems
+from sketchjax._cli import row_sources as problems
 from sketchjax._cli.arguments import (
     add_input,
     at_least,
-    in_precision,
+    checked_matrix,
     require_success,
 )
-from sketchjax._cli.problems import Part, Rows
+from sketchjax._cli.row_sources import Part, Rows
 from sketchjax._files import MATRIX_SUFFIXES, check_output, write_matrix
 from sketchjax._files.blocks import estimated_shape
-from sketchjax._least_squares.fit import Fit
+from sketchjax._least_squares.plain import Fit
 
 _SHOWN = 30  # rows of the solution
 
@@ -54,9 +54,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _checked(rows: Rows, options: argparse.Namespace) -> tuple[Rows, np.ndarray | None]:
     """(Finite rows in the precision asked for, where b has values if some may be missing)."""
     where = ~np.isnan(rows.b) if options.skip_missing else None
-    A = in_precision(rows.A, rows.part.A, options.float32)
+    A = checked_matrix(rows.A, rows.part.A, options.float32)
     b = rows.b if where is None else np.where(where, rows.b, 0)
-    return rows._replace(A=A, b=in_precision(b, rows.part.b or rows.part.A, options.float32)), where
+    return rows._replace(
+        A=A, b=checked_matrix(b, rows.part.b or rows.part.A, options.float32)
+    ), where
 
 
 class _Solved(NamedTuple):
@@ -77,7 +79,8 @@ def _at_once(options: argparse.Namespace, part: Part, settings: dict) -> _Solved
 
 def _by_blocks(options: argparse.Namespace, blocks: Iterator[Rows], settings: dict) -> _Solved:
     """With missing values, each column of b has a fit of its own."""
-    fits, m, size = [], 0, 0.0
+    fits: list[sj.RunningFit] = []
+    m, size = 0, 0.0
     for rows in blocks:
         (A, b, names, _), where = _checked(rows, options)
         apart = where is not None and b.ndim == 2

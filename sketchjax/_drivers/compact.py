@@ -9,12 +9,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from sketchjax._drivers.problem import Problem
 from sketchjax._linalg import adjoint, control, eps, orthonormalize
-from sketchjax._methods.satax import SATAX
-from sketchjax._methods.xaats import XAATS
+from sketchjax._methods.projections.satax import SATAX
+from sketchjax._methods.projections.xaats import XAATS
 from sketchjax._operands import dense
 from sketchjax._protocol import is_adaptive
 
-_ASPECT = 4
+_ASPECT = 4  # a squarer A has too little to gain
 _MAX_SIDE = 512  # past it, `orthonormalize` is slow
 _PASSES = 2  # the QR costs about as much as this many passes of plain steps
 
@@ -36,7 +36,7 @@ def iterate(problem: Problem, keys: PRNGKeyArray) -> Array:
     assert isinstance(method, SATAX | XAATS)
     turn = adjoint if method.sketches_rows else lambda M: M
     start = method.init(A, problem.x0)
-    Q = orthonormalize(dense(turn(A)), eps(A))[0]
+    Q = orthonormalize(dense(turn(A)), eps(A)).Q
     Y, R, rows = turn(start) @ Q, adjoint(Q) @ turn(A), adjoint(Q)
     if problem.x0 is not None:
         # The part of x0 outside that form is multiplied by the same projectors as the error, as

@@ -1,17 +1,19 @@
 """What both drivers do before the first step and after the last."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray, PyTree
 
-from sketchjax._derivative import frozen
+from sketchjax._autodiff import frozen
 from sketchjax._linalg import control
 from sketchjax._operands import (
     Matrix,
+    MatrixLike,
+    Values,
     as_array,
     as_matrix,
     finite_part,
@@ -19,9 +21,9 @@ from sketchjax._operands import (
     safe_scale,
     scaled,
 )
-from sketchjax._operands.tables import warn_if_rows_reordered
+from sketchjax._operands.dataframes import warn_if_rows_reordered
 from sketchjax._operands.values import rounded
-from sketchjax._protocol import Method, as_iterate, as_method, goal_of, phases_of
+from sketchjax._protocol import Method, MethodLike, as_iterate, as_method, goal_of, phases_of
 from sketchjax._protocol.goals import Goal
 from sketchjax._status import Status, first_failure
 
@@ -60,7 +62,7 @@ class Inputs(NamedTuple):
         return self.A.shape[1], *self.b.shape[1:]
 
 
-def _with_rhs(A: Matrix, method: Method, b: Any) -> tuple[Matrix, Array]:
+def _with_rhs(A: Matrix, method: Method, b: Values) -> tuple[Matrix, Array]:
     if not method.takes_rhs:
         raise TypeError(
             f"{type(getattr(method, 'inner', method)).__name__} takes no b. Use Kaczmarz, "
@@ -76,7 +78,9 @@ def _with_rhs(A: Matrix, method: Method, b: Any) -> tuple[Matrix, Array]:
     return A, rounded(b, A.dtype, "b")
 
 
-def as_inputs(A: Any, method: Any, x0: Any, b: Any = None) -> Inputs:
+def as_inputs(
+    A: MatrixLike, method: MethodLike, x0: Values | None, b: Values | None = None
+) -> Inputs:
     """The user's arguments, converted and checked for what is visible before tracing."""
     warn_if_rows_reordered(A=A, b=b)
     A, method = as_matrix(A), as_method(method)

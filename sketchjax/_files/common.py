@@ -9,13 +9,14 @@ import math
 import pathlib
 import warnings
 from collections.abc import Collection
-from typing import IO, Any
+from types import ModuleType
+from typing import IO
 
-MAX_SIDE = 10**8
+MAX_SIDE = 10**8  # so that a corrupt header cannot ask for all the memory
 MAX_ENTRIES = 10**9
 MAX_BYTES = 8 * 2**30  # after decompression
 
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

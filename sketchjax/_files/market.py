@@ -2,11 +2,11 @@
 
 import io
 import re
-from typing import Any
 
 import scipy.io
 
 from sketchjax._files.common import FileError, check_size
+from sketchjax._linalg import AnyArray
 
 _REAL = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)"
 _VALUES = {
@@ -47,7 +47,7 @@ def _check_triangle(entries: list[str], symmetry: str) -> None:
         seen.add((row, column))
 
 
-def read(text: str) -> Any:
+def read(text: str) -> AnyArray:
     """The matrix. SciPy stops at the first odd character of a value, so lines are checked first."""
     banner, *rest = text.lower().strip().split("\n")
     words = banner.split()

@@ -4,13 +4,14 @@ import contextlib
 import os
 import pathlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from sketchjax._files import binary, libsvm, market, octave, tables
 from sketchjax._files.common import FileError, check_size, decode, read_bytes
+from sketchjax._linalg import AnyArray
 
 
 @contextlib.contextmanager
@@ -26,7 +27,7 @@ def naming(path: str | os.PathLike) -> Iterator[None]:
 
 
 class Data(NamedTuple):
-    matrix: Any
+    matrix: AnyArray
     target: np.ndarray | None = None  # a LIBSVM file's labels, or a table's chosen column
     names: list[str] | None = None  # of the matrix's columns
 
@@ -65,7 +66,7 @@ def _parse(path: pathlib.Path, name: str | None, table: tables.TableOptions) -> 
     return readers[format_of(content, path, table)]()
 
 
-def in_double(A: Any) -> Any:
+def in_double(A: AnyArray) -> AnyArray:
     return A.astype(np.complex128 if A.dtype.kind == "c" else np.float64)
 
 
@@ -91,7 +92,7 @@ def read_data(
 
 def read_matrix(
     path: str | os.PathLike, name: str | None = None, table: tables.TableOptions | None = None
-) -> Any:
+) -> AnyArray:
     """A NumPy array or a SciPy sparse array, in double precision.
 
     `name` chooses among the arrays of a .npz or .mat file. Any failure is a `FileError`.

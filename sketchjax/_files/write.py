@@ -7,7 +7,7 @@ import os
 import pathlib
 import uuid
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import scipy.io
@@ -58,7 +58,7 @@ def write_matrix(path: pathlib.Path, M: np.ndarray) -> None:
             np.save(stream, M, allow_pickle=False)
 
 
-def write_csv(path: str | os.PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_csv(path: str | os.PathLike, rows: Sequence[Mapping[str, object]]) -> None:
     """Save records under one header line."""
     text = io.StringIO()
     columns = list(dict.fromkeys(name for row in rows for name in row))

@@ -1,6 +1,6 @@
 """Least squares: `lstsq` on all the rows at once, and `RunningFit` on blocks of them."""
 
-from sketchjax._least_squares.answer import lstsq
+from sketchjax._least_squares.lstsq_call import lstsq
 from sketchjax._least_squares.running import RunningFit
 
 __all__ = ["RunningFit", "lstsq"]

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -32,7 +32,7 @@ def precise(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return wrapped
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any value in a pytree is unknown until run time, or is being differentiated."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -64,12 +64,12 @@ def shortcut(fast: Callable[_P, _T], plain: Callable[_P, _T]) -> Callable[_P, _T
     return function
 
 
-def adjoint(M: Any) -> Any:
+def adjoint(M: AnyArray) -> AnyArray:
     """The conjugate transpose of an operator, or of each matrix of an array."""
     return M.conj().mT if M.ndim > 2 else M.conj().T
 
 
-def eps(M: Any) -> float:
+def eps(M: AnyArray) -> float:
     """The machine epsilon of an array's dtype, or of an operator's products."""
     return getattr(M, "eps", None) or float(jnp.finfo(M.dtype).eps)
 
@@ -92,6 +92,12 @@ def unit_scale(M: Inexact[AnyArray, "..."], axis: int | None = None) -> Float[An
     exponent = xp.clip((bits >> info.nmant) - (bias - 1), 1 - bias, bias - 1) & -2
     exponent = exponent * ((largest > 0) & (largest < np.inf))
     return ((bias - exponent) << info.nmant).view(largest.dtype)
+
+
+def is_ordinary(size: AnyArray) -> AnyArray:
+    """Whether a matrix of this norm needs no scaling, since even its fourth powers are safe."""
+    limit = 2.0 ** (np.finfo(size.dtype).maxexp // 8)
+    return (size > 1 / limit) & (size < limit)
 
 
 def norm(

@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool, DTypeLike
+from jaxtyping import Array, Bool, DTypeLike, PyTree
 
 from sketchjax._linalg import control
 
@@ -186,7 +186,7 @@ def _evaluate(
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[int | None], **params: Any
+    operands: Sequence[Array], axes: Sequence[int | None], **params: PyTree
 ) -> tuple[list, list]:
     jaxpr, depth = params.pop("jaxpr"), params.pop("depth")
     if axes[0] is not None or params["always"]:
@@ -211,7 +211,9 @@ def _substituted(jaxpr: core.ClosedJaxpr, fixed: Sequence[Array], free: list[boo
     return function
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Array], **params: Any) -> tuple[list, list]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], **params: PyTree
+) -> tuple[list, list]:
     results, (where, *arrays) = _memberwise_p.bind(*primals, **params), primals
     jaxpr, moving = params.pop("jaxpr"), [not isinstance(t, ad.Zero) for t in tangents[1:]]
     inexact = [jnp.issubdtype(result.dtype, jnp.inexact) for result in results]
@@ -231,7 +233,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Array], **params: Any) -> 
     ]
 
 
-def _transpose(cotangents: Sequence[Array], where: Array, *arrays: Array, **params: Any) -> list:
+def _transpose(cotangents: Sequence[Array], where: Array, *arrays: Array, **params: PyTree) -> list:
     jaxpr, depth = params.pop("jaxpr"), params["depth"]
     linear = [ad.is_undefined_primal(array) for array in arrays]
     known = [array for array, own in zip(arrays, linear, strict=True) if not own]

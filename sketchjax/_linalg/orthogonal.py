@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 from sketchjax._linalg import control
 from sketchjax._linalg.basics import adjoint, eps, norm, precise, safe_divide, unit_scale
 
-_MAX_PASSES = 10
+_MAX_PASSES = 10  # a guard: each pass resolves about half of the digits
 # A pass whose pivots all exceed this has lost no more than some tens of eps of orthogonality.
 _CLEAN_PIVOT = 0.1
 
@@ -70,12 +70,18 @@ def _eliminate(
     return rows[:, k:].T, new_sizes, clean
 
 
+class Basis(NamedTuple):
+    Q: Inexact[Array, "n k"]
+    T: Inexact[Array, "k k"]
+    H: Inexact[Array, "_ k"]
+
+
 def orthonormalize(
     Y: Inexact[Array, "n k"],
     rtol: ArrayLike,
     atol: ArrayLike = 0.0,
     deflate: Callable[[Array], tuple[Array, Array]] | None = None,
-) -> tuple[Inexact[Array, "n k"], Inexact[Array, "k k"], Inexact[Array, "_ k"]]:
+) -> Basis:
     """(Q, T, H) with Q = YT. The columns of Q are orthonormal, then zero past the rank of Y.
 
     Directions under `atol`, or under `rtol` times the longest column, are dropped. `deflate`
@@ -106,7 +112,7 @@ def orthonormalize(
     end = control.while_loop(lambda s: ~s.clean & (s.number < _MAX_PASSES), improve, start)
     # Comparisons with NaN are false, which would pass a non-finite block off as an empty one.
     poison = jnp.where(jnp.isfinite(floor), 1, jnp.nan).astype(scale.dtype)
-    return end.Q * poison, end.T * (scale * poison), end.H / scale
+    return Basis(end.Q * poison, end.T * (scale * poison), end.H / scale)
 
 
 @jax.custom_jvp

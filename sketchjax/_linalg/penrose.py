@@ -1,15 +1,15 @@
 """The four Penrose conditions, measured on random vectors."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from sketchjax._linalg.basics import adjoint, norm, safe_divide
+from sketchjax._linalg.basics import AnyArray, adjoint, norm, safe_divide
 from sketchjax._linalg.probes import probes
 
 
-def penrose_residuals(X: Any, A: Any, seed: ArrayLike, count: int = 8) -> list[Float[Array, ""]]:
+def penrose_residuals(
+    X: AnyArray, A: AnyArray, seed: ArrayLike, count: int = 8
+) -> list[Float[Array, ""]]:
     """Estimates of AXA − A, XAX − X, (AX)* − AX and (XA)* − XA, each relative to its last term.
 
     X and A need only support `@` on both sides, and must be of safe scale.

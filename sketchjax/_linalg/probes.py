@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact, PRNGKeyArray, UInt32
 
 from sketchjax._linalg import control
-from sketchjax._linalg.basics import norm, safe_divide
+from sketchjax._linalg.basics import AnyArray, norm, safe_divide
 
 
-def seed_of(key: PRNGKeyArray | None) -> Any:
+def seed_of(key: PRNGKeyArray | None) -> AnyArray:
     """The seed for `probes` that a key stands for. None gives a fixed one."""
     return np.uint32(0) if key is None else jax.random.bits(key, dtype=jnp.uint32)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from sketchjax._derivative import frozen
+from sketchjax._autodiff import frozen
 from sketchjax._linalg import (
     adjoint,
     control,

@@ -21,6 +21,7 @@ from sketchjax._operands.access import (
 from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.convert import (
     MatrixLike,
+    Values,
     as_matrix,
     as_operand,
     in_jax,
@@ -37,6 +38,7 @@ __all__ = [
     "MatrixLike",
     "Operator",
     "Sparse",
+    "Values",
     "View",
     "as_array",
     "as_matrix",

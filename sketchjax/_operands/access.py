@@ -1,12 +1,22 @@
 """Entries, norms and scales of any matrix."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from sketchjax._linalg import adjoint, control, eps, norm, probes, safe_divide, unit_scale
+from sketchjax._linalg import (
+    AnyArray,
+    adjoint,
+    control,
+    eps,
+    is_ordinary,
+    norm,
+    probes,
+    safe_divide,
+    unit_scale,
+)
 from sketchjax._operands.base import Matrix, Operator, View
 from sketchjax._operands.sparse import Sparse
 
@@ -83,7 +93,7 @@ def scaled(A: Matrix, scale: Float[Array, ""]) -> Matrix:
     return View(A, scale) if isinstance(A, Operator) else A * scale
 
 
-def finite_part(A: Any) -> Any:
+def finite_part(A: AnyArray) -> AnyArray:
     """A with zeros in place of NaN and inf, so that no factorisation or gradient meets them."""
     if isinstance(A, View):
         return View(finite_part(A.base), A.scale, A.transposed, A.conjugated)
@@ -99,7 +109,8 @@ def rough_size(A: Matrix) -> Float[Array, ""]:
     if isinstance(A, View):
         return jnp.abs(A.finish(rough_size(A.base)))
     if isinstance(A, Sparse):
-        sample = A.data[len(A.data) // 2 :][:_SAMPLE]
+        middle = max(len(A.data) - _SAMPLE, 0) // 2
+        sample = A.data[middle : middle + _SAMPLE]
     elif isinstance(A, Operator):
         # Callers take eps times this for noise, and products of lower precision have more of that.
         excess = eps(A) / float(jnp.finfo(A.dtype).eps)
@@ -110,18 +121,22 @@ def rough_size(A: Matrix) -> Float[Array, ""]:
     return jnp.max(jnp.abs(lax.stop_gradient(sample)), initial=0)
 
 
-def safe_scale(A: Matrix) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+class Scaling(NamedTuple):
+    scale: Float[Array, ""]
+    finite: Bool[Array, ""]
+
+
+def safe_scale(A: Matrix) -> Scaling:
     """A power of four that makes fourth powers of A's entries safe, and whether A is finite.
 
     The scale is exactly 1 while ‖A‖_F is within 2^±16 in float32, or 2^±128 in float64.
     """
     entries = lax.stop_gradient(_entries(A))
     size = norm(entries)
-    limit = 2.0 ** (jnp.finfo(size.dtype).maxexp // 8)
     return control.cond(
-        (size > 1 / limit) & (size < limit),
-        lambda: (jnp.ones_like(size), jnp.array(True)),
-        lambda: (unit_scale(entries), jnp.isfinite(entries).all()),
+        is_ordinary(size),
+        lambda: Scaling(jnp.ones_like(size), jnp.array(True)),
+        lambda: Scaling(unit_scale(entries), jnp.isfinite(entries).all()),
     )
 
 

@@ -2,11 +2,12 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
@@ -22,7 +23,7 @@ class Operator(eqx.Module):
         def shape(self) -> tuple[int, int]: ...
 
         @property
-        def dtype(self) -> Any: ...
+        def dtype(self) -> np.dtype: ...
 
     ndim: ClassVar[int] = 2
     __array_ufunc__: ClassVar[None] = None  # makes NumPy defer to __rmatmul__
@@ -87,7 +88,7 @@ class View(Operator):
         return (n, m) if self.transposed else (m, n)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.base.dtype
 
     @property

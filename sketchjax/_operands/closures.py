@@ -6,26 +6,26 @@ compiles again for each new lambda. A `Closed` function does neither.
 
 import hashlib
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import PyTree
 
 from sketchjax._linalg import is_traced
 
 _CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
 
 
-def _describe(value: Any) -> Any:
+def _describe(value: PyTree) -> Hashable:
     """A hashable account of a jaxpr, or of one of its parameters or constants."""
     if isinstance(value, core.ClosedJaxpr) and len(value.consts):
         return _describe_jaxpr(value.jaxpr), _describe(value.consts)
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        return _describe_jaxpr(getattr(value, "jaxpr", value))
+        return _describe_jaxpr(value.jaxpr if isinstance(value, core.ClosedJaxpr) else value)
     if isinstance(value, list | tuple):
         return tuple(map(_describe, value))
     if hasattr(value, "__array__") and hasattr(value, "dtype") and not isinstance(value, type):
@@ -45,15 +45,15 @@ def _describe(value: Any) -> Any:
     return value
 
 
-def _describe_jaxpr(jaxpr: Any) -> Any:
-    numbers: dict[Any, int] = {}
+def _describe_jaxpr(jaxpr: core.Jaxpr) -> Hashable:
+    numbers: dict[core.Var, int] = {}
 
-    def atom(var: Any) -> Any:
+    def atom(var: core.Var | core.Literal) -> Hashable:
         if isinstance(var, core.Literal):
             return _describe(np.asarray(var.val)), var.aval
         return numbers.setdefault(var, len(numbers)), var.aval
 
-    def parameters(eqn: Any) -> Any:
+    def parameters(eqn: core.JaxprEqn) -> Hashable:
         # A custom derivative is a new thunk at each trace. Its function's name stands for it.
         if eqn.primitive.name in _CUSTOM_RULES:
             inner = eqn.params["call_jaxpr"]
@@ -71,7 +71,7 @@ def _describe_jaxpr(jaxpr: Any) -> Any:
 class _Program:
     """A jaxpr with the constants that are built into it."""
 
-    def __init__(self, jaxpr: Any, built_in: dict[int, Any], outputs: Any) -> None:
+    def __init__(self, jaxpr: PyTree, built_in: dict[int, PyTree], outputs: PyTree) -> None:
         self.jaxpr, self.built_in, self.outputs = jaxpr, built_in, outputs
         self._key = _describe_jaxpr(jaxpr), _describe(list(built_in.items())), outputs
         self._hash = hash(self._key)
@@ -86,10 +86,10 @@ class _Program:
 class Closed(eqx.Module):
     """A traced function of pytrees of arrays, with the values that it captured then."""
 
-    captured: list[Any]
+    captured: list[PyTree]
     program: _Program = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         program, captured = self.program, iter(self.captured)
         count = len(self.captured) + len(program.built_in)
         constants = [
@@ -97,7 +97,7 @@ class Closed(eqx.Module):
         ]
         inputs = [*constants, *jax.tree.leaves(arguments)]
 
-        def evaluate(*inputs: Any) -> Any:
+        def evaluate(*inputs: PyTree) -> PyTree:
             return jax.core.eval_jaxpr(program.jaxpr, inputs[:count], *inputs[count:])
 
         shardings = [var.aval.sharding for var in (*program.jaxpr.constvars, *program.jaxpr.invars)]
@@ -124,7 +124,7 @@ class Closed(eqx.Module):
         return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
 
 
-def equations(outer: list[Any]) -> Iterator[Any]:
+def equations(outer: list[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
     """These equations, and all that are nested in them."""
     for eqn in outer:
         yield eqn
@@ -132,11 +132,11 @@ def equations(outer: list[Any]) -> Iterator[Any]:
             yield from equations(inner.eqns)
 
 
-def reads(jaxpr: Any, marked: list[bool]) -> list[bool]:
+def reads(jaxpr: core.Jaxpr, marked: list[bool]) -> list[bool]:
     """For each output of a jaxpr, whether it may depend on the marked inputs."""
     reached = set(itertools.compress(jaxpr.invars, marked))
 
-    def marks(atoms: list[Any]) -> list[bool]:
+    def marks(atoms: list[PyTree]) -> list[bool]:
         return [not isinstance(atom, core.Literal) and atom in reached for atom in atoms]
 
     for eqn in jaxpr.eqns:
@@ -148,11 +148,11 @@ def reads(jaxpr: Any, marked: list[bool]) -> list[bool]:
     return marks(jaxpr.outvars)
 
 
-def _with_numbers_as_constants(jaxpr: Any, constants: list[Any]) -> Any:
+def _with_numbers_as_constants(jaxpr: core.Jaxpr, constants: list[PyTree]) -> PyTree:
     variables = list(jaxpr.constvars)
 
-    def lifted(atom: Any) -> Any:
-        aval: Any = atom.aval
+    def lifted(atom: core.Var | core.Literal) -> PyTree:
+        aval: PyTree = atom.aval
         if not isinstance(atom, core.Literal) or not jnp.issubdtype(aval.dtype, jnp.number):
             return atom
         variables.append(core.Var(aval))
@@ -164,7 +164,10 @@ def _with_numbers_as_constants(jaxpr: Any, constants: list[Any]) -> Any:
 
 
 def close(
-    function: Callable[..., Any], *examples: Any, build_in: bool = False, numbers: bool = False
+    function: Callable[..., PyTree],
+    *examples: PyTree,
+    build_in: bool = False,
+    numbers: bool = False,
 ) -> Closed:
     """Trace `function` now, on arguments like the examples.
 

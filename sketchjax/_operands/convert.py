@@ -2,14 +2,15 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jsparse
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, DTypeLike, PyTree
 from scipy.sparse.linalg import LinearOperator
 
+from sketchjax._linalg import AnyArray
 from sketchjax._operands.base import Matrix, Operator
 from sketchjax._operands.matrix_free import from_lineax, from_scipy, in_dtype
 from sketchjax._operands.sparse import Sparse, from_entries
@@ -28,9 +29,10 @@ class _LineaxOperator(Protocol):
 
 
 MatrixLike: TypeAlias = _Shaped | _LineaxOperator | Sequence[Sequence[object]]
+Values: TypeAlias = ArrayLike | _Shaped | Sequence[object]  # whatever NumPy can make an array of
 
 
-def _from_sparse(A: Any, precisions: tuple[Any, ...]) -> Any:
+def _from_sparse(A: AnyArray, precisions: tuple[DTypeLike, ...]) -> AnyArray:
     if A.ndim != 2:
         raise ValueError(
             f"A sparse A needs two axes, got shape {A.shape}. Use jax.vmap for a batch."
@@ -47,7 +49,7 @@ def _from_sparse(A: Any, precisions: tuple[Any, ...]) -> Any:
     return from_entries(as_values(A.data, "A", *precisions), A.indices, A.shape)
 
 
-def as_operand(A: Any, *precisions: Any, batched: bool = False) -> Any:
+def as_operand(A: AnyArray, *precisions: DTypeLike, batched: bool = False) -> AnyArray:
     """A in a working dtype, checked. What NumPy or SciPy holds stays there.
 
     `batched` allows an array to have leading axes.
@@ -81,7 +83,7 @@ def as_operand(A: Any, *precisions: Any, batched: bool = False) -> Any:
     return A
 
 
-def in_jax(A: Any) -> Matrix:
+def in_jax(A: AnyArray) -> Matrix:
     """What `as_operand` gave, as a JAX array or an operator."""
     if scipy.sparse.issparse(A):
         return as_matrix(A)
@@ -90,7 +92,7 @@ def in_jax(A: Any) -> Matrix:
     return as_array(A, "A") if isinstance(A, np.ndarray) else A
 
 
-def as_matrix(A: Any, *, batched: bool = False) -> Matrix:
+def as_matrix(A: AnyArray, *, batched: bool = False) -> Matrix:
     """A as a JAX array or an operator."""
     if scipy.sparse.issparse(A) and A.ndim == 2:  # a saved Factorization holds every duplicate
         A = A.tocoo()

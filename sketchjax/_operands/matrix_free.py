@@ -2,13 +2,12 @@
 
 import types
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, DTypeLike
+from jaxtyping import Array, DTypeLike, PyTree
 from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._operands.base import Operator
@@ -19,7 +18,7 @@ class _Functions(Operator):
     matvec: Callable[[Array], Array]
     rmatvec: Callable[[Array], Array] | None
     shape: tuple[int, int] = eqx.field(static=True)
-    dtype: Any = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
     precision: float = eqx.field(static=True, default=0.0)
 
     @property
@@ -66,7 +65,11 @@ def operator(
 
 
 def from_functions(
-    matvec: Any, rmatvec: Any, shape: Any, dtype: Any, numbers: bool = False
+    matvec: Callable,
+    rmatvec: Callable | None,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    numbers: bool = False,
 ) -> Operator:
     """As `operator`. With `numbers`, the Python numbers in the functions become leaves too."""
     if len(shape) != 2:
@@ -76,7 +79,7 @@ def from_functions(
     if not jnp.issubdtype(dtype, jnp.inexact) or jnp.finfo(dtype).bits < 32:
         raise TypeError(f"dtype must be float32, float64 or a complex type, got {dtype}.")
 
-    def closed(name: str, function: Callable[[Array], Array], inputs: int, outputs: int) -> Any:
+    def closed(name: str, function: Callable[[Array], Array], inputs: int, outputs: int) -> Closed:
         vector = jax.ShapeDtypeStruct((inputs,), dtype)
         result = jax.eval_shape(lambda v: function(v), vector)
         if getattr(result, "shape", None) != (outputs,):
@@ -97,20 +100,20 @@ def from_functions(
 
 
 class _Bound(eqx.Module):
-    arrays: Any
+    arrays: PyTree
     function: Closed
 
     def __call__(self, v: Array) -> Array:
         return self.function(eqx.filter(self.arrays, eqx.is_array), v)
 
 
-def from_lineax(A: Any) -> Operator:
+def from_lineax(A: PyTree) -> Operator:
     """A lineax operator, acting on the concatenated leaves of its pytrees."""
     inputs, tree = jax.tree.flatten(A.in_structure())
     leaves = jax.tree.leaves((inputs, A.out_structure()))
     dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in leaves))
 
-    def product(arrays: Any, v: Array) -> Array:
+    def product(arrays: PyTree, v: Array) -> Array:
         parts = zip(jax.lax.split(v, [leaf.size for leaf in inputs]), inputs, strict=True)
         shaped = [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
         result = eqx.combine(arrays, A).mv(jax.tree.unflatten(tree, shaped))

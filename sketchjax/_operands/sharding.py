@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
 from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from sketchjax._arguments import one_call
 from sketchjax._linalg import is_traced, precise
@@ -19,16 +20,16 @@ _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 
-def _is_sharded(leaf: Any) -> bool:
+def _is_sharded(leaf: PyTree) -> bool:
     return isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
 
 
-def _needs_placing(leaf: Any) -> bool:
+def _needs_placing(leaf: PyTree) -> bool:
     """Even a whole copy on each device makes JAX ask for the sharding of some operations."""
     return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
-def _as_leaf(leaf: Any) -> Any:
+def _as_leaf(leaf: PyTree) -> PyTree:
     """Arguments that `jit` could neither trace nor hash, or would round in silence."""
     if scipy.sparse.issparse(leaf):
         return as_matrix(leaf)
@@ -72,7 +73,7 @@ def replicated(tree: _T) -> _T:
     return jax.tree.map(lambda leaf: resharded(leaf, leaf, PartitionSpec()), tree)
 
 
-def resharded(array: Any, like: Any, spec: PartitionSpec | None = None) -> Any:
+def resharded(array: PyTree, like: PyTree, spec: PartitionSpec | None = None) -> PyTree:
     """The array on the explicit mesh of `like`, if it is sharded, and by default as it is."""
     if not _is_sharded(like):
         return array
@@ -94,7 +95,7 @@ def gathered(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return entry_point(wrapped)
 
 
-def in_place(function: Callable[..., _T], tree: _T, *others: Any) -> _T:
+def in_place(function: Callable[..., _T], tree: _T, *others: PyTree) -> _T:
     """A traced function from a tree to one like it, each of whose arrays keeps its sharding."""
     placed = next(filter(_needs_placing, jax.tree.leaves(tree)), None)
     if placed is None:
@@ -119,8 +120,8 @@ def _matching_spec(
 
 
 @eqx.filter_jit
-def _placed(function: Callable[..., _T], arrays: Any, rest: Any) -> _T:
-    def call(arrays: Any) -> Any:
+def _placed(function: Callable[..., _T], arrays: PyTree, rest: PyTree) -> _T:
+    def call(arrays: PyTree) -> PyTree:
         args, kwargs = eqx.combine(arrays, rest)
         return function(*args, **kwargs)
 

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jax.experimental import sparse as jsparse
 from jaxtyping import Array, Float, Inexact, Int
 
-from sketchjax._linalg import control, is_traced, shortcut
+from sketchjax._linalg import AnyArray, control, is_traced, shortcut
 from sketchjax._operands.base import Operator
 
 
@@ -39,7 +40,7 @@ class Sparse(Operator):
     shape: tuple[int, int] = eqx.field(static=True)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.data.dtype
 
     def with_data(self, data: Array) -> "Sparse":
@@ -58,7 +59,8 @@ class Sparse(Operator):
     def piece(self, indices: Int[Array, " k"], transposed: bool, start: Array, width: int) -> Piece:
         """Entries `start` to `start + width` of the chosen columns of A, or of Aᵀ."""
         starts = self.row_starts if transposed else self.column_starts
-        first, last = starts[:-1][indices][:, None], starts[1:][indices][:, None]
+        indices = indices[:, None] % (len(starts) - 1)
+        first, last = starts[indices], starts[indices + 1]
         at = first + start + jnp.arange(width, dtype=first.dtype)[None, :]
         inside, at = at < last, jnp.minimum(at, len(self.data) - 1)
         at = at if transposed else self.by_column[at]
@@ -115,7 +117,7 @@ class Sparse(Operator):
         )
 
 
-def _sorted(xp: Any, data: Any, indices: Any, shape: tuple[int, int]) -> Sparse:
+def _sorted(xp: ModuleType, data: AnyArray, indices: AnyArray, shape: tuple[int, int]) -> Sparse:
     # As in JAX: negative indices count from the end, and those outside the shape are padding.
     limits = xp.asarray(shape, np.int32)[None, :]
     if indices.dtype.itemsize < 4 or (xp is np and indices.dtype == np.uint32):
@@ -127,7 +129,7 @@ def _sorted(xp: Any, data: Any, indices: Any, shape: tuple[int, int]) -> Sparse:
     order = xp.argsort(rows, stable=True)
     data, rows, cols = xp.where(inside, data, 0)[order], rows[order], cols[order]
 
-    def starts(index: Any, size: int) -> Any:
+    def starts(index: AnyArray, size: int) -> AnyArray:
         counts = (
             np.bincount(index, minlength=size) if xp is np else jnp.bincount(index, length=size)
         )
@@ -139,7 +141,7 @@ def _sorted(xp: Any, data: Any, indices: Any, shape: tuple[int, int]) -> Sparse:
     )
 
 
-def from_entries(data: Any, indices: Any, shape: tuple[int, ...]) -> Sparse:
+def from_entries(data: AnyArray, indices: AnyArray, shape: tuple[int, ...]) -> Sparse:
     """A sparse operator from (row, column) pairs in any order. Known values compile nothing."""
     shape = int(shape[0]), int(shape[1])
     if not data.size:  # one stored zero spares every kernel the empty case
@@ -151,6 +153,6 @@ def from_entries(data: Any, indices: Any, shape: tuple[int, ...]) -> Sparse:
         return jax.device_put(result, data.sharding if on_one_device(data) else None)
 
 
-def on_one_device(array: Any) -> bool:
+def on_one_device(array: AnyArray) -> bool:
     """Whether a concrete array is committed to a single device."""
     return getattr(array, "committed", False) and len(array.sharding.device_set) == 1

@@ -1,20 +1,19 @@
 """Whatever holds numbers, as a floating array: by value, with a warning if precision is lost."""
 
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, DTypeLike, Inexact
 
 from sketchjax._arguments import warn
-from sketchjax._linalg import is_traced
-from sketchjax._operands.tables import part_types
+from sketchjax._linalg import AnyArray, is_traced
+from sketchjax._operands.dataframes import part_types
 
 
-def _from_objects(value: Any, array: np.ndarray) -> np.ndarray:
+def _from_objects(value: AnyArray, array: np.ndarray) -> np.ndarray:
     if hasattr(value, "to_numpy") and hasattr(value, "isna"):  # pandas, with nullable columns
         array = value.to_numpy(object, na_value=np.nan)
     if not all(isinstance(entry, numbers.Number | np.bool_) for entry in array.flat):
@@ -24,7 +23,7 @@ def _from_objects(value: Any, array: np.ndarray) -> np.ndarray:
     return array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
 
 
-def exact_values(value: Any, name: str) -> Any:
+def exact_values(value: AnyArray, name: str) -> AnyArray:
     """A JAX array as it is, and anything else as a NumPy array, with no rounding."""
     if isinstance(value, jax.Array):
         return value
@@ -47,16 +46,16 @@ def exact_values(value: Any, name: str) -> Any:
     return array
 
 
-def working_dtype(dtype: Any, *others: Any) -> np.dtype:
+def working_dtype(dtype: DTypeLike, *others: DTypeLike) -> np.dtype:
     """The floating type for `dtype`: of 32 bits or more, and as precise as that of any other."""
     double = any(
-        d.itemsize >= (16 if d.kind == "c" else 8) for d in map(np.dtype, (dtype, *others))
+        np.dtype(d).itemsize >= (16 if np.dtype(d).kind == "c" else 8) for d in (dtype, *others)
     )
     single, wide = ("complex64", "complex128") if np.dtype(dtype).kind == "c" else ("f4", "f8")
     return np.dtype(wide if double and jax.enable_x64.value else single)
 
 
-def rounded(array: Any, dtype: np.dtype, name: str, literal: bool = False) -> Any:
+def rounded(array: AnyArray, dtype: np.dtype, name: str, literal: bool = False) -> AnyArray:
     """Exact values in a working dtype. A `literal` came from Python numbers, such as 0.1."""
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
@@ -86,14 +85,18 @@ def rounded(array: Any, dtype: np.dtype, name: str, literal: bool = False) -> An
     return result
 
 
-def as_values(value: Any, name: str, *precisions: Any) -> Any:
-    """A floating NumPy or JAX array, at least as precise as the given dtypes."""
-    array = exact_values(value, name)
-    literal = isinstance(value, list | tuple | numbers.Number) and not isinstance(value, np.generic)
+def in_working_dtype(array: AnyArray, given: object, name: str, *precisions: DTypeLike) -> AnyArray:
+    """The `exact_values` of what was given, floating and at least as precise as these dtypes."""
+    literal = isinstance(given, list | tuple | numbers.Number) and not isinstance(given, np.generic)
     return rounded(array, working_dtype(array.dtype, *precisions), name, literal)
 
 
-def as_array(value: Any, name: str) -> Inexact[Array, "..."]:
+def as_values(value: object, name: str, *precisions: DTypeLike) -> AnyArray:
+    """A floating NumPy or JAX array, at least as precise as the given dtypes."""
+    return in_working_dtype(exact_values(value, name), value, name, *precisions)
+
+
+def as_array(value: object, name: str) -> Inexact[Array, "..."]:
     """A floating JAX array of at least 32 bits."""
     array = as_values(value, name)
     return array if isinstance(array, jax.Array) else jax.device_put(array, may_alias=False)

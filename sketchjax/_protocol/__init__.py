@@ -5,7 +5,6 @@ from sketchjax._protocol.method import (
     Limit,
     Method,
     MethodLike,
-    Systems,
     as_iterate,
     as_method,
     goal_of,
@@ -14,6 +13,7 @@ from sketchjax._protocol.method import (
     safe_start,
     stepping,
 )
+from sketchjax._protocol.optional import MomentumForm, Systems
 from sketchjax._protocol.phases import Phases, phases_of
 from sketchjax._protocol.sketched import (
     Bases,
@@ -32,6 +32,7 @@ __all__ = [
     "Limit",
     "Method",
     "MethodLike",
+    "MomentumForm",
     "Phases",
     "SketchAndProject",
     "Sketched",

@@ -1,13 +1,12 @@
 """What an iteration converges to, and how its distance from there is judged."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from sketchjax._derivative import as_pseudoinverse, frozen, perturbed
+from sketchjax._autodiff import as_pseudoinverse, frozen, perturbed
 from sketchjax._linalg import (
     adjoint,
     default_rtol,
@@ -139,7 +138,9 @@ def _as_projector(A: Matrix, P: Array) -> Array:
 
 @_as_projector.def_jvp
 @precise
-def _as_projector_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+def _as_projector_jvp(
+    primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]
+) -> tuple[PyTree, PyTree]:
     A, P = primals[0], _as_projector(*primals)
     if not perturbed(tangents[0]):
         return P, jnp.zeros_like(P)

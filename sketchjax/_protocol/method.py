@@ -2,22 +2,20 @@
 
 import abc
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, Protocol, Self, TypeAlias
+from typing import ClassVar, Literal, Protocol, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Inexact, PRNGKeyArray, PyTree
 
 from sketchjax._linalg import adjoint, norm, precise, safe_divide, unit_scale, unshared
-from sketchjax._operands import Matrix, as_array, as_matrix, dense
+from sketchjax._operands import Matrix, MatrixLike, Values, as_array, as_matrix, dense
 from sketchjax._protocol.goals import Goal, Pseudoinverse, RangeProjector
+from sketchjax._protocol.optional import Costs, Demands, SolvesSystems, Theory
 from sketchjax._protocol.systems import System
-from sketchjax._status import first_failure
 
 Limit: TypeAlias = Literal["pseudoinverse", "projector"]
-Systems: TypeAlias = Literal["consistent", "any"] | None
 
 
 class MethodLike(Protocol):
@@ -28,25 +26,25 @@ class MethodLike(Protocol):
     def step(self, key: PRNGKeyArray, state: PyTree, A: Matrix, /) -> PyTree: ...
 
 
-class Method(eqx.Module):
-    """An iteration towards A⁺. Subclass it and define `step`; all else has a default.
+class Method(SolvesSystems, Demands, Costs, Theory):
+    """An iteration towards A⁺. Subclass it and define `step`.
 
-    The drivers also take any other object with `init` and `step`. They pass A as a JAX array,
-    or for sparse and matrix-free input as an operator with `shape`, `dtype`, `@`, `.T` and
-    `.conj()`. An A of extreme magnitude arrives rescaled by a power of two.
+    If its state is more than the iterate X, also define `state_from`, and name X's field `X`. The
+    manual's page on your own methods lists what else it may say of itself; all of that is optional.
+
+    The drivers pass A as a JAX array, or for sparse and matrix-free input as an operator with
+    `shape`, `dtype`, `@`, `.T` and `.conj()`. An A of extreme magnitude arrives rescaled by a
+    power of two.
 
     Attributes:
         converges_to: "pseudoinverse" for A⁺, or "projector" for AA⁺.
-        takes_rhs: None, or which systems Ax = b it solves: "consistent" or "any". It then needs
-            a field `rhs`, None by default, where the drivers put b as a matrix.
-        in_energy_norm: Whether `rates` should measure an error R as trace(R*AR).
-        is_linear: False spares `rates` the search for a linear map on the error.
     """
 
     converges_to: ClassVar[Limit] = "pseudoinverse"
-    takes_rhs: ClassVar[Systems] = None
-    in_energy_norm: ClassVar[bool] = False
-    is_linear: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def step(self, key: PRNGKeyArray, state: PyTree, A: Matrix) -> PyTree:
+        """The next state, with the same shapes and dtypes."""
 
     def default_start(self, A: Matrix) -> Array:
         """X when no `x0` is given: A*/‖A‖_F² for the pseudoinverse, and otherwise zero."""
@@ -67,13 +65,9 @@ class Method(eqx.Module):
         X = self.default_start(A) if x0 is None else as_iterate(x0, A, "x0", shape)
         return unshared(self.state_from(X, A))
 
-    @abc.abstractmethod
-    def step(self, key: PRNGKeyArray, state: PyTree, A: Matrix) -> PyTree:
-        """The next state, with the same shapes and dtypes."""
-
     def value(self, state: PyTree) -> Inexact[Array, "n m"]:
         """The iterate X that a state holds: by default the state itself, or its field `X`."""
-        X: Any = state.get("X") if isinstance(state, dict) else getattr(state, "X", state)
+        X: PyTree = state.get("X") if isinstance(state, dict) else getattr(state, "X", state)
         if not eqx.is_array(X):
             raise TypeError(
                 f"Cannot find the iterate in a state of type {type(state).__name__}. Use the "
@@ -81,40 +75,11 @@ class Method(eqx.Module):
             )
         return X
 
-    def with_rhs(self, b: Inexact[Array, "m k"]) -> Self:
-        """This method for the system Ax = b."""
-        return eqx.tree_at(lambda m: m.rhs, self, b, is_leaf=lambda node: node is None)
-
-    def momentum_form(self) -> tuple[Any, ...] | None:
-        """For `rates`: (plain method, B, a, c) if the state's errors e, with that of X first,
-        move as e ← e + Be − c·Z(aᵀe), where the plain method's would move as R ← R − Z(R)."""
-        return None
-
-    def prepared_for(self, A: Matrix) -> Self:
-        """This method with any work that depends on A alone done. Raises if A cannot fit it."""
-        return self
-
-    def input_status(self, A: Matrix) -> Int[Array, ""]:
-        """Success, or the status that says why the values of A rule this method out."""
-        return first_failure()
-
-    def step_flops(self, A: Matrix, step: int) -> float:
-        """The leading terms of a step's multiplications and additions; NaN if unknown."""
-        return math.nan
-
-    def steps_per_pass(self, A: Matrix) -> float:
-        """The steps whose sketches add up to the size of A; as for τ = 1 if unknown."""
-        return A.shape[1]
-
-    def result_status(self, X: Array, A: Matrix) -> Int[Array, ""]:
-        """Success, or the status that says why a small residual at X is not to be believed."""
-        return first_failure()
-
 
 class _Adapter(Method):
     """Any object with `init` and `step`, as a `Method`."""
 
-    inner: Any
+    inner: MethodLike
 
     def init(self, A: Matrix, x0: Array | None = None) -> PyTree:
         return self.inner.init(A, x0)
@@ -126,7 +91,7 @@ class _Adapter(Method):
         return getattr(self.inner, "value", super().value)(state)
 
 
-def as_method(method: Any) -> Method:
+def as_method(method: MethodLike) -> Method:
     """`method` with the defaults of `Method` filled in, or an error that says what it lacks."""
     if isinstance(method, Method):
         return method
@@ -140,9 +105,9 @@ def as_method(method: Any) -> Method:
     return _Adapter(method)
 
 
-def goal_of(method: Any) -> Goal:
-    if method.takes_rhs and method.rhs is not None:
-        return System(method.rhs, method.takes_rhs == "consistent", method.in_energy_norm)
+def goal_of(method: Method) -> Goal:
+    if method.takes_rhs and (b := getattr(method, "rhs", None)) is not None:
+        return System(b, method.takes_rhs == "consistent", method.in_energy_norm)
     return {"pseudoinverse": Pseudoinverse, "projector": RangeProjector}[method.converges_to]()
 
 
@@ -150,13 +115,13 @@ def stepping(step: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """A `step` that can also be called outside the drivers, on any kind of A."""
 
     @functools.wraps(step)
-    def converted(self: Method, key: PRNGKeyArray, state: PyTree, A: Any) -> PyTree:
+    def converted(self: Method, key: PRNGKeyArray, state: PyTree, A: MatrixLike) -> PyTree:
         return step(self, key, state, as_matrix(A))
 
     return precise(converted)
 
 
-def owner(instance: Any, name: str) -> type:
+def owner(instance: object, name: str) -> type:
     """The class that defines an attribute. What a parent states may not hold for a subclass."""
     return next(kind for kind in type(instance).__mro__ if name in vars(kind))
 
@@ -166,7 +131,7 @@ def is_built_in(instance: object, *names: str) -> bool:
     return all(owner(instance, name).__module__.startswith("sketchjax.") for name in names)
 
 
-def as_iterate(X: Any, A: Matrix, name: str, shape: tuple[int, ...]) -> Array:
+def as_iterate(X: Values, A: Matrix, name: str, shape: tuple[int, ...]) -> Array:
     """X in A's dtype, with its shape checked."""
     X = as_array(X, name)
     if X.shape != shape:

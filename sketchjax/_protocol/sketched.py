@@ -3,15 +3,16 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from sketchjax._linalg import adjoint, norm
+from sketchjax._linalg import AnyArray, adjoint, norm
 from sketchjax._operands import Matrix, View, stored_entries
 from sketchjax._operands.closures import reads
 from sketchjax._protocol.method import Method, goal_of, stepping
@@ -24,7 +25,7 @@ Bases: TypeAlias = tuple[Inexact[Array, "_ tau"] | None, Inexact[Array, "_ tau"]
 _FEW_INDICES = 4  # with more, a step costs far more than drawing its sketch
 
 
-def as_sketch(sketch: Any) -> Sketch:
+def as_sketch(sketch: Sketch | None) -> Sketch:
     """`sketch`, with None standing for the default."""
     if sketch is not None and not isinstance(sketch, Sketch):
         raise TypeError(
@@ -94,7 +95,7 @@ class SketchAndProject(Sketched):
     def step(self, key: PRNGKeyArray, state: Array, A: Matrix) -> Array:
         return self.project(self.draw_sketch(key, state, A), state, A)
 
-    def draw_sketch(self, key: PRNGKeyArray, X: Any, A: Matrix) -> Draw:
+    def draw_sketch(self, key: PRNGKeyArray, X: AnyArray, A: Matrix) -> Draw:
         """One S: a matrix in A's dtype, or a vector of indices."""
         if isinstance(self.sketch, MaxDistance):
             return self.sketch.farthest(lax.stop_gradient(self.coordinate_distances(X, A)))
@@ -122,12 +123,12 @@ class SketchAndProject(Sketched):
         return S.shape[-1] * (products + 4 * math.prod(shape) + 4 * length * S.shape[-1])
 
 
-def sketched_side(method: Sketched, M: Any) -> Any:
+def sketched_side(method: Sketched, M: AnyArray) -> AnyArray:
     """M, or M* for a method that sketches rows."""
     return adjoint(M) if method.sketches_rows else M
 
 
-def _drawing(method: Sketched, A: Matrix) -> Any:
+def _drawing(method: Sketched, A: Matrix) -> ClosedJaxpr:
     X = jax.ShapeDtypeStruct(goal_of(method).shape(A), A.dtype)
     return jax.make_jaxpr(lambda X, key: method.draw_sketch(key, X, A))(
         X, jax.eval_shape(jax.random.key, 0)

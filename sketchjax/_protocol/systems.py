@@ -1,19 +1,18 @@
 """The goal A⁺b, of a method that was given a right-hand side."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from sketchjax._derivative import as_pseudoinverse, frozen, perturbed
+from sketchjax._autodiff import as_pseudoinverse, frozen, perturbed
 from sketchjax._linalg import adjoint, default_rtol, eps, norm, precise
 from sketchjax._linalg.lsqr import Map, Progress, lsqr
 from sketchjax._operands import Matrix, Sparse, stored_adjoint
 from sketchjax._protocol.goals import Goal, by_svd
 
-_MAX_STEPS = 1000
+_MAX_STEPS = 1000  # of LSQR; a system that they cannot decide is not called inconsistent
 
 
 def _least_squares(A: Matrix, b: Array) -> tuple[Array, Bool[Array, " k"]]:
@@ -74,7 +73,9 @@ def _as_solution(A: Matrix, b: Array, x: Array) -> Array:
 
 @_as_solution.def_jvp
 @precise
-def _as_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _as_solution_jvp(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[PyTree, PyTree]:
     A, b, x = primals
     if not any(map(perturbed, tangents[:2])):
         return _as_solution(*primals), jnp.zeros_like(x)

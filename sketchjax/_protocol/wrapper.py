@@ -29,7 +29,7 @@ class Wrapper(Method):
     def default_start(self, A: Matrix) -> Array:
         return self.method.value(self.method.init(A, None))
 
-    def with_rhs(self, b: Array) -> Self:
+    def with_rhs(self, b: Array | None) -> Self:
         return self._around(self.method.with_rhs(b))
 
     def prepared_for(self, A: Matrix) -> Self:

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from sketchjax._derivative import along, frozen, perturbed, tall_tangent
+from sketchjax._autodiff import along, frozen, perturbed, tall_tangent
 from sketchjax._linalg import adjoint, precise, safe_divide
 from sketchjax._linalg.batches import memberwise
 from sketchjax._operands import Matrix, View, dense, finite_part, scaled

@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from types import ModuleType
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from sketchjax._arguments import is_symbolic
-from sketchjax._derivative import frozen, perturbed
+from sketchjax._autodiff import frozen, perturbed
 from sketchjax._linalg import (
+    AnyArray,
     adjoint,
     control,
     default_rtol,
@@ -28,6 +31,7 @@ from sketchjax._operands import (
     Matrix,
     Operator,
     Sparse,
+    Values,
     View,
     as_array,
     as_operand,
@@ -38,14 +42,14 @@ from sketchjax._operands import (
     scaled,
 )
 from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_of
-from sketchjax._pseudoinverse.factors import Factors
 from sketchjax._pseudoinverse.problem import Filter, Form, Options, Route
-from sketchjax._pseudoinverse.staged.inverse import dropped_part
+from sketchjax._pseudoinverse.saved_width import FactorPair
+from sketchjax._pseudoinverse.staged.root_form import dropped_part
 from sketchjax._pseudoinverse.staged.svd import by_svd
 from sketchjax._status import Status
 
 
-def as_columns(b: Any, shape: tuple[int, ...], name: str) -> tuple[Any, bool]:
+def as_columns(b: AnyArray, shape: tuple[int, ...], name: str) -> tuple[AnyArray, bool]:
     """An array b as matrices whose batch axes broadcast with A's, and whether it held vectors."""
     batch, m = shape[:-2], shape[-2]
 
@@ -67,7 +71,7 @@ def hermitian_part(A: Matrix) -> Matrix:
     return A if isinstance(A, Operator) else A / 2 + adjoint(A) / 2
 
 
-def _transposed(M: Any) -> Any:
+def _transposed(M: Matrix) -> Matrix:
     return M.T if isinstance(M, Operator) else M.mT
 
 
@@ -87,7 +91,7 @@ class Factorization(eqx.Module):
     status: Int[Array, "..."]
     route: Int[Array, "..."]
     _A: Matrix  # every derivative goes through it and the damping; the factors carry none
-    _factors: Factors  # A⁺ = scale · left · right*
+    _factors: FactorPair  # A⁺ = scale · left · right*
     _scale: Float[Array, "..."]
     _damping: Float[Array, "..."] | None = None
     _hermitian: bool = eqx.field(static=True, default=False)
@@ -95,18 +99,18 @@ class Factorization(eqx.Module):
     _cuts: bool = eqx.field(static=True, default=False)  # a damped A has a cut-off of the user's
     __array_ufunc__: ClassVar[None] = None  # makes NumPy defer to __rmatmul__
 
-    def _apply(self, b: Any, name: str, project: bool = False) -> Array:
+    def _apply(self, b: Values, name: str, project: bool = False) -> Array:
         B, vector = as_columns(as_array(b, name), self._A.shape, name)
         result = _for_each(self, B, project)
         return result[..., 0] if vector else result
 
     @compiler_placed
-    def __matmul__(self, b: Any) -> Inexact[Array, "..."]:
+    def __matmul__(self, b: Values) -> Inexact[Array, "..."]:
         """A⁺b, for a vector or a matrix b."""
         return self._apply(b, "b")
 
     @compiler_placed
-    def __rmatmul__(self, Y: Any) -> Inexact[Array, "..."]:
+    def __rmatmul__(self, Y: Values) -> Inexact[Array, "..."]:
         """YA⁺, for a vector or a matrix Y."""
         Y = as_array(Y, "Y")
         if Y.shape[-1:] != self._A.shape[-1:]:
@@ -116,7 +120,7 @@ class Factorization(eqx.Module):
         return self.T._apply(Y.mT[(None,) * (self.rank.ndim + 2 - Y.ndim)], "Y").mT
 
     @compiler_placed
-    def project(self, v: Any) -> Inexact[Array, "..."]:
+    def project(self, v: Values) -> Inexact[Array, "..."]:
         """AA⁺v: the orthogonal projection of a vector, or of each column, on the range of A."""
         return self._apply(v, "v", project=True)
 
@@ -128,7 +132,9 @@ class Factorization(eqx.Module):
         return _for_each(self, None, False)
 
     def _turned(self, A: Matrix, left: Array, right: Array) -> "Factorization":
-        return dataclasses.replace(self, _A=A, _factors=Factors(left, right), _dual=not self._dual)
+        return dataclasses.replace(
+            self, _A=A, _factors=FactorPair(left, right), _dual=not self._dual
+        )
 
     @property
     def T(self) -> "Factorization":
@@ -232,9 +238,11 @@ def _for_each(F: Factorization, B: Array | None, project: bool) -> Array:
     return restore(one(F, B))
 
 
-def folded(B: Any, own: tuple[int, ...], batch: tuple[int, ...]) -> tuple[Any, Any]:
+def folded(
+    B: AnyArray, own: tuple[int, ...], batch: tuple[int, ...]
+) -> tuple[AnyArray, Callable[[AnyArray], AnyArray]]:
     """(B with the batch axes `own`, the way back). Axes along which A repeats become columns."""
-    xp: Any = np if isinstance(B, np.ndarray) and not is_symbolic(batch) else jnp
+    xp: ModuleType = np if isinstance(B, np.ndarray) and not is_symbolic(batch) else jnp
     B = B if B.shape[:-2] == batch else xp.broadcast_to(B, (*batch, *B.shape[-2:]))
     if batch == own:
         return B, lambda x: x
@@ -244,7 +252,7 @@ def folded(B: Any, own: tuple[int, ...], batch: tuple[int, ...]) -> tuple[Any, A
     B = xp.moveaxis(B, extra, ends)
     outer, (m, *columns) = B.shape[: -len(extra) - 2], B.shape[-len(extra) - 2 :]
 
-    def restore(x: Any) -> Any:
+    def restore(x: AnyArray) -> AnyArray:
         x = x.reshape(*outer, x.shape[-2], *columns)
         return (np if isinstance(x, np.ndarray) else jnp).moveaxis(x, ends, extra)
 

@@ -19,13 +19,13 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 from numpy.typing import NDArray
 
-from sketchjax._derivative import frozen
+from sketchjax._autodiff import frozen
 from sketchjax._linalg import AnyArray, ffi, is_traced, precise
 from sketchjax._linalg.batches import abstract_result, batch_shape, in_groups, with_batch_axis
 from sketchjax._operands import Operator, Sparse
 from sketchjax._operands.sparse import on_one_device
-from sketchjax._pseudoinverse.host.blas import aligned
-from sketchjax._pseudoinverse.host.threads import blas_threads
+from sketchjax._pseudoinverse.host.kernels.blas import aligned
+from sketchjax._pseudoinverse.host.kernels.threads import blas_threads
 from sketchjax._pseudoinverse.problem import (
     AnyMatrix,
     Filter,

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from sketchjax._arguments import flag, positive_integer, setting
-from sketchjax._derivative import frozen
+from sketchjax._arguments import flag, per_matrix, positive_integer
+from sketchjax._autodiff import frozen
 from sketchjax._linalg import AnyArray, default_rtol, eps, is_traced, namespace
 from sketchjax._operands import Matrix, require_memory, require_square
-from sketchjax._operands.tables import given_eps
+from sketchjax._operands.dataframes import given_eps
 from sketchjax._pseudoinverse.problem import AnyMatrix, Filter, Form, Options, is_small
 
 _T = TypeVar("_T")
@@ -43,10 +43,10 @@ class Settings(NamedTuple):
             "atol": 0 if atol is None else atol,
             "damping": damping,
         }
-        rtol, atol, each = (setting(value, name, batch, real) for name, value in given.items())
+        rtol, atol, each = (per_matrix(value, name, batch, real) for name, value in given.items())
         if isinstance(rank, numbers.Integral) and not isinstance(rank, bool):
             rank = min(int(rank), *A.shape[-2:])
-        rank = None if rank is None else setting(rank, "rank", batch, np.dtype(np.int32))
+        rank = None if rank is None else per_matrix(rank, "rank", batch, np.dtype(np.int32))
         return Settings(rtol, atol, each if is_traced(each) or each.any() else None, rank)
 
     def filter(self) -> Filter:

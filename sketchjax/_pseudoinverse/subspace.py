@@ -3,7 +3,7 @@
 from sketchjax._linalg import AnyArray, namespace
 from sketchjax._pseudoinverse.problem import Filter
 
-PROBES = 4
+PROBES = 4  # enough to estimate a norm within a factor of about 2
 TILT = 12  # the error to leave in X, in units of max(κ, 10)·eps
 # After this many sweeps, a singular value twice the cut-off has outgrown a tail that lies under it.
 EXPOSING_SWEEPS = 7

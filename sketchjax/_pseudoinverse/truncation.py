@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from sketchjax._derivative import along, frozen, perturbed
+from sketchjax._autodiff import along, frozen, perturbed
 from sketchjax._linalg import adjoint, eps, norm, precise, safe_divide
 from sketchjax._operands import Matrix
 

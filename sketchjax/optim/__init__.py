@@ -1,12 +1,12 @@
 """Preconditioning inside training loops: optax transformations, and a preconditioner as state."""
 
 from sketchjax.optim._curvature import Curvature, fisher, gauss_newton, hessian, per_example
-from sketchjax.optim._forms import Dense, LowRank
 from sketchjax.optim._kaczmarz import KaczmarzState, kaczmarz_newton
 from sketchjax.optim._kron import KronState, sketched_kron
+from sketchjax.optim._newton.inverse_curvature import Dense, LowRank
+from sketchjax.optim._newton.transform import CurvatureState, scale_by_curvature, sketched_newton
 from sketchjax.optim._nystrom import Nystrom
 from sketchjax.optim._preconditioner import Preconditioner
-from sketchjax.optim._transform import CurvatureState, scale_by_curvature, sketched_newton
 
 __all__ = [
     "Curvature",

@@ -1,13 +1,13 @@
 """Gauss-Newton steps on minibatches: the batch is a row sketch of the system Jd = r."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int, PyTree
 
 from sketchjax._arguments import in_range
 from sketchjax._linalg import eps, lapack, norm, precise, safe_divide, unshared
@@ -16,7 +16,7 @@ from sketchjax._operands.closures import Closed, close
 from sketchjax._operands.sharding import replicated, resharded
 from sketchjax._status import Status, first_failure
 from sketchjax.optim._curvature import Curvature, PerExample
-from sketchjax.optim._problem import as_parameters, completed, floating, named_masks
+from sketchjax.optim._flat_parameters import as_parameters, completed, floating, named_masks
 
 _START = 1e-2  # the first λ
 _RATE = 0.1  # the largest η that is chosen
@@ -60,7 +60,7 @@ def _paced(pace: _Pace, count: Array, loss: Array) -> _Pace:
 
 
 def _jacobian(
-    residual: Closed, params: list[Array], examples: PyTree, dtype: Any
+    residual: Closed, params: list[Array], examples: PyTree, dtype: DTypeLike
 ) -> tuple[list[Float[Array, "k _"]], Float[Array, " k"]]:
     """J, as a block of columns for each array of parameters, and r."""
 
@@ -179,7 +179,7 @@ def kaczmarz_newton(
         *,
         curvature: Curvature | None = None,
         full_params: PyTree = None,
-        **extra: Any,
+        **extra: PyTree,
     ) -> tuple[PyTree, KaczmarzState]:
         if params is None or not isinstance(curvature, PerExample):
             raise TypeError(
@@ -200,7 +200,7 @@ def kaczmarz_newton(
             residual = close(flat, leaves, jax.tree.map(lambda x: x[0], examples), numbers=True)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         dtype = state.damping.dtype
-        settings: Any = (
+        settings: PyTree = (
             x if x is None else jnp.asarray(x, dtype) for x in (rate, momentum, damping)
         )
         steps, state = _step(residual, leaves, examples, state, *settings)

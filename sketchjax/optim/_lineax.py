@@ -2,12 +2,15 @@
 
 import sys
 import traceback
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 from jaxtyping import PyTree
 
-from sketchjax._derivative import frozen
+from sketchjax._autodiff import frozen
+
+if TYPE_CHECKING:
+    import lineax
 
 
 @jax.tree_util.register_pytree_node_class
@@ -18,22 +21,22 @@ class _Applied:
     instead, from a check named `nondifferentiable`, and offers no way to stop the gradient first.
     """
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: PyTree) -> None:
         self.function = function
 
     def __call__(self, v: PyTree) -> PyTree:
         return self.function(v)
 
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
+    def tree_flatten(self) -> tuple[tuple[PyTree], None]:
         callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(sys._getframe()))
         return (frozen(self.function) if "nondifferentiable" in callers else self.function,), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Any]) -> "_Applied":
+    def tree_unflatten(cls, _: None, children: tuple[PyTree]) -> "_Applied":
         return cls(*children)
 
 
-def as_operator(function: Any, like: PyTree, definite: bool) -> Any:
+def as_operator(function: PyTree, like: PyTree, definite: bool) -> "lineax.AbstractLinearOperator":
     """`function` must be a pytree that holds every array it uses."""
     try:
         import lineax

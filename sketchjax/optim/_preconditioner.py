@@ -1,26 +1,39 @@
 """An approximate inverse that follows a changing matrix."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree, UInt32
 from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import adjoint, control, precise, raw_key, unshared
+from sketchjax._linalg import AnyArray, adjoint, control, precise, raw_key, unshared
 from sketchjax._methods.block_bfgs import BFGSState, BlockBFGS
 from sketchjax._methods.memory import WithMemory
-from sketchjax._operands import Matrix, as_matrix, compiler_placed, finite_part, safe_scale
+from sketchjax._operands import (
+    Matrix,
+    MatrixLike,
+    Values,
+    as_matrix,
+    compiler_placed,
+    finite_part,
+    safe_scale,
+)
 from sketchjax._operands.matrix_free import from_functions
-from sketchjax._protocol import Method, as_method
+from sketchjax._protocol import Method, MethodLike, as_method
 from sketchjax._status import Status, first_failure
 from sketchjax.optim._lineax import as_operator
 
+if TYPE_CHECKING:
+    import lineax
 
-def _as_operand(A: Any, like: PyTree) -> Matrix:
+
+def _as_operand(A: MatrixLike | Callable[[PyTree], PyTree], like: PyTree) -> Matrix:
     """A matrix, or a function on pytrees like `like`, as an operand."""
     if not callable(A) or isinstance(A, LinearOperator):
         return as_matrix(A)
@@ -65,16 +78,16 @@ class Preconditioner(eqx.Module):
     _key: UInt32[Array, " _"]  # raw, so that the whole can be saved as plain arrays
     _steps: int = eqx.field(static=True)
     _shape: tuple[int, ...] = eqx.field(static=True)
-    _like: Any = eqx.field(static=True)
+    _like: tuple[tuple[jax.ShapeDtypeStruct, ...], PyTreeDef] = eqx.field(static=True)
 
     def __init__(
         self,
         key: PRNGKeyArray,
-        A: Any,
-        method: Any = None,
+        A: MatrixLike | Callable[[PyTree], PyTree],
+        method: MethodLike | None = None,
         *,
         steps: int = 2,
-        x0: Any = None,
+        x0: Values | None = None,
         like: PyTree = None,
     ) -> None:
         self._method = unshared(as_method(BlockBFGS() if method is None else method))
@@ -92,7 +105,7 @@ class Preconditioner(eqx.Module):
         return self._method.value(self._state)
 
     @compiler_placed
-    def update(self, A: Any) -> "Preconditioner":
+    def update(self, A: MatrixLike | Callable[[PyTree], PyTree]) -> "Preconditioner":
         """The preconditioner after its steps towards the inverse of this matrix."""
         leaves, tree = self._like
         dtype = jax.eval_shape(lambda: self.value).dtype
@@ -121,7 +134,7 @@ class Preconditioner(eqx.Module):
             raise ValueError(f"v must have {self._shape[0]} entries, got {flat.size}.")
         return unravel(self(flat))
 
-    def as_lineax(self) -> Any:
+    def as_lineax(self) -> "lineax.AbstractLinearOperator":
         """X as a differentiable lineax operator, as for `options={"preconditioner": ...}`."""
         leaves, tree = self._like
         vector = jax.eval_shape(lambda: self.value[0])
@@ -134,7 +147,9 @@ def _all_finite(tree: PyTree) -> Array:
 
 
 @compiler_placed
-def _started(key: PRNGKeyArray, A: Matrix, method: Method, x0: Any) -> tuple[Array, PyTree, Array]:
+def _started(
+    key: PRNGKeyArray, A: Matrix, method: Method, x0: AnyArray
+) -> tuple[Array, PyTree, Array]:
     state = method.init(A, x0)
     status = first_failure((~_all_finite(state), Status.nonfinite_input))
     return unshared((status, state, raw_key(key)))
@@ -144,7 +159,7 @@ def _started(key: PRNGKeyArray, A: Matrix, method: Method, x0: Any) -> tuple[Arr
 @precise
 def _updated(old: Preconditioner, A: Matrix) -> Preconditioner:
     key, next_key = jax.random.split(jax.random.wrap_key_data(old._key))
-    finite = safe_scale(A)[1]
+    finite = safe_scale(A).finite
     A = finite_part(A)
     method = old._method.prepared_for(A)
 

@@ -2,14 +2,18 @@
 
 import os
 import pathlib
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from sketchjax._files import atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -20,7 +24,7 @@ def pyplot() -> Any:
     return plt
 
 
-def save(figure: Any, path: str | os.PathLike) -> None:
+def save(figure: "Figure", path: str | os.PathLike) -> None:
     """Write a figure atomically, in the format that the suffix names, and close it."""
     with atomically(path) as stream:
         figure.savefig(stream, format=pathlib.Path(path).suffix[1:].lower(), dpi=120)

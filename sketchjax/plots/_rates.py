@@ -1,7 +1,7 @@
 """Rate studies, spectra and sweeps, drawn."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _ERROR = r"$\|X_k - A^+\|_F^2$"
 
 
-def _axes(ax: "Axes | None") -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     return ax or pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")[1]
 
 
@@ -58,7 +58,7 @@ def rate_study(study: Study, ax: "Axes | None" = None) -> "Figure":
         axes.set_ylim(bottom=max(shown.min() / 2, shown.max() * 1e-34))
     estimate = f"estimated rate {_text(study.estimate)}"
     axes.legend(frameon=False, fontsize="small", title=estimate, title_fontsize="small")
-    return axes.figure
+    return cast("Figure", axes.figure)
 
 
 def rate_studies(
@@ -82,11 +82,12 @@ def rate_studies(
         axes.fill_between(np.arange(band.shape[1]), *band, color=line.get_color(), alpha=0.15, lw=0)
     axes.set(yscale="log", xlabel="step $k$", ylabel=_ERROR)
     axes.legend(frameon=False, fontsize="small")
-    return axes.figure
+    return cast("Figure", axes.figure)
 
 
 def spectrum(
-    found: Bound | Prediction | Study | Mapping[str, Any], ax: "Axes | None" = None
+    found: Bound | Prediction | Study | Mapping[str, Bound | Prediction | Study],
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """The eigenvalues of E[Z] on the range, largest first.
 
@@ -106,7 +107,7 @@ def spectrum(
     axes.set(yscale="log", xlabel="index", ylabel=r"eigenvalue of $E[Z]$")
     if isinstance(found, Mapping):
         axes.legend(frameon=False, fontsize="small")
-    return axes.figure
+    return cast("Figure", axes.figure)
 
 
 def rate_sweep(sweep: Sweep) -> "Figure":

@@ -9,9 +9,7 @@ from sketchjax._linalg import adjoint, eps, lapack
 from sketchjax.rates._arrays import detached, quotient, repeat_while, squared, unit, xp_of
 
 _ITERATIONS = 1000  # a guard: some tens are usual
-_ROUGH_ITERATIONS = (
-    40  # where each is costly; only a cluster needs more, and any of its vectors serves
-)
+_ROUGH_ITERATIONS = 40  # only a cluster needs more, and any of its vectors serves
 
 
 def padded(M: Inexact[Array, "d d"], active: Bool[Array, " d"]) -> Inexact[Array, "d d"]:

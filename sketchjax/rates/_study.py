@@ -9,10 +9,10 @@ from typing import TypeAlias
 import equinox as eqx
 import jax
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from sketchjax._linalg import is_traced
-from sketchjax._operands import MatrixLike, gathered
+from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import Method, MethodLike, Wrapper
 from sketchjax._status import Status
 from sketchjax.rates._arrays import host_or_staged, in_precision
@@ -168,8 +168,8 @@ def study(
     *,
     chains: int | None = None,
     steps: int = 300,
-    x0: ArrayLike | None = None,
-    b: ArrayLike | None = None,
+    x0: Values | None = None,
+    b: Values | None = None,
     samples: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from sketchjax._operands import MatrixLike, as_matrix, gathered
+from sketchjax._operands import MatrixLike, Values, as_matrix, gathered
 from sketchjax._protocol import MethodLike
 from sketchjax.rates._estimate.estimate import estimate
 from sketchjax.rates._exact.exact import exact_if_affordable
@@ -89,7 +89,7 @@ def sweep(
     sketches: Sequence[Callable[[int], Sketch]] = (Uniform, Gaussian),
     chains: int | None = None,
     steps: int = 300,
-    b: ArrayLike | None = None,
+    b: Values | None = None,
 ) -> Sweep:
     """The rate of `method(sketch(size))` over sketches and sizes, per step and per flop.
 

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,10 +11,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import adjoint, is_traced, lapack, norm, range_basis, unit_scale
+from sketchjax._linalg import AnyArray, adjoint, is_traced, lapack, norm, range_basis, unit_scale
 from sketchjax._operands import (
     Matrix,
     Sparse,
+    Values,
     as_array,
     columns,
     dense,
@@ -26,7 +27,7 @@ from sketchjax._operands import (
 )
 
 Draw: TypeAlias = Inexact[Array, "n tau"] | Int[Array, " tau"]
-Listing: TypeAlias = tuple[Any, Any]
+Listing: TypeAlias = tuple[Values, Values]
 
 
 class Sketch(eqx.Module):
@@ -67,7 +68,7 @@ class Sketch(eqx.Module):
         return jnp.array(True)
 
 
-def _size(size: Any) -> int | None:
+def _size(size: int | None) -> int | None:
     return None if size is None else positive_integer(size, "The sketch size τ")
 
 
@@ -85,7 +86,7 @@ def is_distribution(weights: Float[Array, " k"]) -> Bool[Array, ""]:
     return jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
 
 
-def as_weights(weights: Any, name: str) -> Float[Array, " k"]:
+def as_weights(weights: Values, name: str) -> Float[Array, " k"]:
     """Sampling weights as a vector, checked now unless they are traced."""
     with jax.ensure_compile_time_eval():
         weights = as_array(weights, name)
@@ -97,7 +98,7 @@ def as_weights(weights: Any, name: str) -> Float[Array, " k"]:
     return weights
 
 
-def draw(sketch: Sketch, key: PRNGKeyArray, A: Matrix, X: Any) -> Draw:
+def draw(sketch: Sketch, key: PRNGKeyArray, A: Matrix, X: AnyArray) -> Draw:
     """One checked sample: indices, or a matrix of A's dtype and unit scale."""
     S = jnp.asarray(sketch.sample(key, A, X))
     if S.ndim == 1 and S.size and jnp.issubdtype(S.dtype, jnp.integer):

@@ -1,7 +1,7 @@
 """Sketches that choose columns, of the identity or of the iterate."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._linalg import adjoint, unit_scale
-from sketchjax._operands import Matrix, columns
+from sketchjax._operands import Matrix, Values, columns
 from sketchjax.sketches._base import (
     Listing,
     Sized,
@@ -67,7 +67,7 @@ class Adaptive(Sized):
         return X @ (rows * unit_scale(rows))
 
 
-def _optional_weights(weights: Any) -> Array | None:
+def _optional_weights(weights: Values | None) -> Array | None:
     return None if weights is None else as_weights(weights, "weights")
 
 

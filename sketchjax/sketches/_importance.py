@@ -1,6 +1,6 @@
 """Sketches that choose columns by their importance."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from sketchjax._linalg import control, default_rtol, eps, lapack, norm, safe_divide
+from sketchjax._linalg import AnyArray, control, default_rtol, eps, lapack, norm, safe_divide
 from sketchjax._operands import Matrix, finite_part
 from sketchjax.sketches._base import Listing, Sized, Sketch, block
 from sketchjax.sketches._subsets import all_bags, all_subsets, by_weight, require_enough
@@ -128,5 +128,5 @@ class MaxDistance(Sized):
         require_enough(len(distances), size := self._width(len(distances)))
         return lax.top_k(distances, size)[1]
 
-    def sample(self, key: PRNGKeyArray, A: Matrix, X: Any) -> Int[Array, " tau"]:
+    def sample(self, key: PRNGKeyArray, A: Matrix, X: AnyArray) -> Int[Array, " tau"]:
         raise TypeError("MaxDistance needs a SketchAndProject method, such as Kaczmarz or SATAX.")

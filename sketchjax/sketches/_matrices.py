@@ -1,7 +1,5 @@
 """Sketches that mix columns."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +7,7 @@ import jax.scipy.fft
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from sketchjax._arguments import positive_integer
-from sketchjax._operands import Matrix, as_array
+from sketchjax._operands import Matrix, Values, as_array
 from sketchjax.sketches._base import Listing, Sized, Sketch, as_weights, is_distribution
 from sketchjax.sketches._subsets import subset
 
@@ -33,7 +31,7 @@ class SubsampledDCT(Sized):
         return (jax.random.rademacher(sign_key, (n, 1), real) * waves).astype(A.dtype)
 
 
-def _nonzeros(count: Any) -> int:
+def _nonzeros(count: int) -> int:
     return positive_integer(count, "nonzeros")
 
 
@@ -58,7 +56,7 @@ class SparseSign(Sized):
         return jnp.zeros((n, size), A.dtype).at[jnp.arange(n)[:, None], places].set(signs)
 
 
-def _stack(matrices: Any) -> Inexact[Array, "r n tau"]:
+def _stack(matrices: Values) -> Inexact[Array, "r n tau"]:
     """The outcomes in one array. Zero columns pad the narrow ones, which changes no step."""
     if isinstance(matrices, list | tuple):
         each = [as_array(S, "A sketch matrix") for S in matrices]
@@ -89,7 +87,7 @@ class Finite(Sketch):
     matrices: Inexact[Array, "r n tau"]
     probabilities: Float[Array, " r"]
 
-    def __init__(self, matrices: Any, probabilities: Any = None) -> None:
+    def __init__(self, matrices: Values, probabilities: Values | None = None) -> None:
         self.matrices = _stack(matrices)
         count = len(self.matrices)
         given = jnp.ones(count) if probabilities is None else probabilities

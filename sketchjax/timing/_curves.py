@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,16 +19,16 @@ from sketchjax._linalg import (
     safe_divide,
     svd_factors,
 )
-from sketchjax._operands import as_matrix, dense
-from sketchjax._protocol import goal_of
+from sketchjax._operands import MatrixLike, Values, as_matrix, dense
+from sketchjax._protocol import MethodLike, goal_of
 from sketchjax._status import Status
 
-_PROBES = 32
+_PROBES = 32  # which measure a residual to about 12%
 _GROWTH = 1.15  # of the step count between two points
 _BRIEF = 2**22  # entries; below it, a first step's one-off costs would show, so it is rehearsed
 
 
-def warm_time(function: Callable[[], Any], seconds: float = 1.0) -> tuple[Any, float]:
+def warm_time(function: Callable[[], PyTree], seconds: float = 1.0) -> tuple[PyTree, float]:
     """A function's result, and its best time over at least one call after the first."""
     times: list[float] = []
     result = jax.block_until_ready(function())
@@ -48,7 +47,7 @@ def _svd_pinv(A: Array) -> Array:
     return L @ R.conj().T
 
 
-def svd_reference(A: Any) -> tuple[Array, float]:
+def svd_reference(A: MatrixLike) -> tuple[Array, float]:
     """A⁺ by the SVD, and the seconds that takes when warm."""
     M = dense(as_matrix(A))
     return warm_time(lambda: _svd_pinv(M), 0.2)
@@ -72,8 +71,13 @@ def _measure(problem: Problem, state: PyTree, reference: Array) -> tuple[Array, 
 
 
 def curve(
-    key: PRNGKeyArray, A: Any, method: Any, reference: Array, seconds: float, x0: Any = None
-) -> Iterator[dict[str, Any]]:
+    key: PRNGKeyArray,
+    A: MatrixLike,
+    method: MethodLike,
+    reference: Array,
+    seconds: float,
+    x0: Values | None = None,
+) -> Iterator[dict[str, float]]:
     """Points along one run, until `seconds` are spent or the residual is at rounding level.
 
     Only the steps are on the clock. The residual is measured on 32 random vectors. `reference`

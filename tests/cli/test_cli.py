@@ -75,8 +75,22 @@ def test_rate(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("--method extended-kaczmarz", "^ExtendedKaczmarz.*bound.*true rate.*estimate"),
+        ("--average 3 --omega 2", "^Averaged SATAX.*bound.*true rate.*estimate"),
+        ("--tail 5", "^TailAveraged SATAX.*estimate.*A mean of iterates has no rate"),
+    ],
+)
+def test_rate_of_the_extended_and_averaged_methods(capsys, arguments, words):
+    assert main(["rate", "a.npy", "--chains", "16", "--steps", "20", *arguments.split()]) == 0
+    assert re.search(words, capsys.readouterr().out, re.DOTALL)
+
+
+@pytest.mark.slow
 def test_compare(tmp_path):
-    methods = ["satax:gaussian", "newton-schulz-plain"]
+    methods = ["satax:gaussian", "extended-kaczmarz", "newton-schulz-plain"]
     assert main(["compare", "a.npy", "--methods", *methods, "--seconds", "60", "-o", "c.svg"]) == 0
     with open("c.csv") as stream:
         rows = list(csv.DictReader(stream))

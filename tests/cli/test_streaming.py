@@ -9,7 +9,8 @@ import processes
 import pytest
 from reference import distance, gaussian
 
-from sketchjax._cli import main, problems
+from sketchjax._cli import main
+from sketchjax._cli import row_sources as problems
 from sketchjax._files import blocks
 
 A, B = gaussian(0, (500, 3)).round(6), gaussian(1, (500, 2)).round(6)

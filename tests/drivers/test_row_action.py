@@ -59,7 +59,7 @@ def largest_in_the_loop(jaxpr, steps, inside=False):
         nested = list(core.jaxprs_in_params(eqn.params))
         within = inside or eqn.params.get("length") == steps
         sizes += [largest_in_the_loop(inner, steps, within) for inner in nested]
-        if inside and not nested and eqn.primitive.name not in ("slice", "stop_gradient"):
+        if inside and not nested:
             sizes += [var.aval.size for var in eqn.outvars]
     return max(sizes)
 

@@ -272,7 +272,7 @@ def test_an_iteration_that_fails_hands_over_where_the_matrix_fits():
 
 
 def test_a_last_restart_that_still_cancels_is_a_failure_and_hands_over(monkeypatch):
-    from sketchjax._least_squares import preconditioned
+    from sketchjax._least_squares.routes import preconditioned
 
     def overshooting(*arguments):
         end = lsqr(*arguments)

@@ -171,7 +171,7 @@ def test_where_with_tables_sparse_matrices_and_a_gradient():
 
 
 def test_columns_with_one_pattern_share_a_solve(monkeypatch):
-    from sketchjax._least_squares import fit
+    from sketchjax._least_squares import plain as fit
 
     calls, on_host = [], fit.on_host
     monkeypatch.setattr(fit, "on_host", lambda *each: calls.append(1) or on_host(*each))

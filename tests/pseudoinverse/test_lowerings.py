@@ -16,7 +16,7 @@ from reference import assert_accurate, distance, gaussian, svd_pinv, with_spectr
 
 import sketchjax as sj
 from sketchjax._linalg import ffi
-from sketchjax._pseudoinverse.host import routes
+from sketchjax._pseudoinverse.host.routes import choice as routes
 
 A = with_spectrum(300, 200, np.linspace(1, 9, 190), np.float32)
 BATCH = np.stack([A * (i + 1) for i in range(jax.device_count())])

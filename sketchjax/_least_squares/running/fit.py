@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 
-from sketchjax._arguments import in_range, setting
-from sketchjax._derivative import frozen
-from sketchjax._least_squares.answer import fit_model
-from sketchjax._least_squares.fit import Fit, Plain
+from sketchjax._arguments import in_range, per_matrix
+from sketchjax._autodiff import frozen
+from sketchjax._least_squares.model import fit_model
+from sketchjax._least_squares.options.weights import checked_weights, rescaled, safe_root
+from sketchjax._least_squares.plain import Fit, Plain
 from sketchjax._least_squares.running.triangle import Triangle, with_rows
-from sketchjax._least_squares.scaling import checked_weights, rescaled, safe_root
 from sketchjax._linalg import AnyArray, namespace, seed_of, unshared
-from sketchjax._operands import MatrixLike, compiler_placed, require_memory
-from sketchjax._operands.tables import warn_if_rows_reordered
-from sketchjax._operands.values import as_values, exact_values, rounded
+from sketchjax._operands import Values, compiler_placed, require_memory
+from sketchjax._operands.dataframes import warn_if_rows_reordered
+from sketchjax._operands.values import as_values, exact_values, in_working_dtype, rounded
 from sketchjax._pseudoinverse.primitive import runs_at_once
 from sketchjax._pseudoinverse.settings import either_rtol, own_eps
 from sketchjax._status import Status, first_failure
@@ -34,12 +34,11 @@ class _Block(NamedTuple):
     eps: AnyArray  # of A as it was given
 
 
-def _as_block(
-    A: MatrixLike | ArrayLike, b: ArrayLike, weights: ArrayLike | None, *precisions: np.dtype
-) -> _Block:
+def _as_block(A: Values, b: Values, weights: Values | None, *precisions: np.dtype) -> _Block:
     warn_if_rows_reordered(A=A, b=b, weights=weights)
-    rows = as_values(A, "A", exact_values(b, "b").dtype, *precisions)
-    sides, unit = as_values(b, "b", rows.dtype), np.float32(own_eps(A, rows))
+    sides = exact_values(b, "b")
+    rows = as_values(A, "A", sides.dtype, *precisions)
+    sides, unit = in_working_dtype(sides, b, "b", rows.dtype), np.float32(own_eps(A, rows))
     if rows.ndim == 1:
         rows, sides = rows[None], sides[None]
     if rows.ndim != 2 or sides.ndim not in (1, 2) or len(rows) != len(sides):
@@ -99,9 +98,7 @@ class RunningFit(eqx.Module):
     _triangle: Triangle
     _sides: tuple[int, ...] = eqx.field(static=True)  # the shape of one row of b
 
-    def __init__(
-        self, A: MatrixLike | ArrayLike, b: ArrayLike, weights: ArrayLike | None = None
-    ) -> None:
+    def __init__(self, A: Values, b: Values, weights: Values | None = None) -> None:
         block = _as_block(A, b, weights)
         self._sides, dtype = block.b.shape[1:], np.result_type(block.A.dtype, block.b.dtype)
         size = block.A.shape[1] + math.prod(self._sides)
@@ -138,9 +135,9 @@ class RunningFit(eqx.Module):
 
     def add(
         self,
-        A: MatrixLike | ArrayLike,
-        b: ArrayLike,
-        weights: ArrayLike | None = None,
+        A: Values,
+        b: Values,
+        weights: Values | None = None,
         forget: ArrayLike = 1,
     ) -> "RunningFit":
         """The fit with these rows too. Adding k rows costs O(k·n²).
@@ -158,7 +155,7 @@ class RunningFit(eqx.Module):
         block = block._replace(A=rounded(block.A, dtype, "A"), b=rounded(block.b, dtype, "b"))
         in_range(forget, "forget", lambda x: 0 <= x <= 1, "lie in [0, 1]")
         keeps_all = isinstance(forget, int | float) and forget == 1
-        kept = None if keeps_all else setting(forget, "forget", (), real)
+        kept = None if keeps_all else per_matrix(forget, "forget", (), real)
         return self._with(_added(self._state, block, kept))
 
     def merge(self, other: "RunningFit") -> "RunningFit":
@@ -182,7 +179,7 @@ class RunningFit(eqx.Module):
         equilibrate: bool = False,
         full_output: bool = False,
         rank: ArrayLike | None = None,
-        penalty: ArrayLike | None = None,
+        penalty: Values | None = None,
     ) -> Inexact[Array, "n ..."] | Fit:
         """What `lstsq` gives for all the rows so far, with the same options.
 
@@ -190,9 +187,8 @@ class RunningFit(eqx.Module):
         rank and with no damping, a solve on a CPU costs O(n²).
         """
         (n,), sides = self._row
-        T, rows, unit = self._triangle.high, self._remembered, self._eps
-        if runs_at_once(T, rows, unit):  # then nothing need compile
-            T, rows, unit = map(np.asarray, (T, rows, unit))
+        parts: tuple = self._triangle.high, self._remembered, self._eps
+        T, rows, unit = map(np.asarray, parts) if runs_at_once(*parts) else parts  # no compiling
         rounding = namespace(rows).minimum(4 * (rows + n) ** 0.5 * unit, 0.1)
         plain = Plain(
             either_rtol(rtol, rcond),

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from sketchjax._derivative import first_order_only
+from sketchjax._autodiff import first_order_only
 from sketchjax._linalg import adjoint, control, lapack, precise
 
 Square = Inexact[Array, "n n"]

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from sketchjax._linalg import adjoint, default_rtol, eps, norm
 from sketchjax._linalg.batches import memberwise
 from sketchjax._pseudoinverse.problem import Filter, Route
-from sketchjax._pseudoinverse.staged.inverse import Inverse
+from sketchjax._pseudoinverse.staged.root_form import Inverse
 
 _ALLOWED = 40  # the error to accept, in units of max(κ, 10)·eps; pinv promises 100
 

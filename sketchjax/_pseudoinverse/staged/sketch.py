@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from sketchjax._linalg import adjoint, control, eps, norm, probes
 from sketchjax._operands import Matrix, finite_part
 from sketchjax._pseudoinverse.problem import Filter, Options, Route
-from sketchjax._pseudoinverse.staged.inverse import Inverse, dropped_part
+from sketchjax._pseudoinverse.staged.root_form import Inverse, dropped_part
 from sketchjax._pseudoinverse.staged.svd import thin_qr
 from sketchjax._pseudoinverse.subspace import (
     BOUNDED_SWEEPS,

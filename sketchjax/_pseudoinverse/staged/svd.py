@@ -6,7 +6,7 @@ from jaxtyping import Array, Inexact
 
 from sketchjax._linalg import adjoint, eps, orthonormalize
 from sketchjax._pseudoinverse.problem import Filter, Options, Route
-from sketchjax._pseudoinverse.staged.inverse import Inverse
+from sketchjax._pseudoinverse.staged.root_form import Inverse
 
 
 def thin_qr(Y: Inexact[Array, "m k"], sharded: bool) -> tuple[Array, Array]:
@@ -16,7 +16,7 @@ def thin_qr(Y: Inexact[Array, "m k"], sharded: bool) -> tuple[Array, Array]:
     """
     if not sharded:
         return lax.linalg.qr(Y, full_matrices=False)
-    Q = orthonormalize(Y, eps(Y))[0]
+    Q = orthonormalize(Y, eps(Y)).Q
     return Q, adjoint(Q) @ Y
 
 

@@ -14,7 +14,7 @@ from sketchjax.optim._kron.layout import Layout
 from sketchjax.optim._kron.state import KronState, Statistics, Weights
 
 
-class Settings(NamedTuple):
+class Hyperparameters(NamedTuple):
     b1: Array
     b2: Array
     nesterov: Array
@@ -30,7 +30,9 @@ def _mean_squares(known: Statistics, G: Stack, widths: np.ndarray) -> Array:
     return jnp.sum(G * G, axes, keepdims=True) / entries.astype(G.dtype)
 
 
-def _refreshed(known: Statistics, G: Stack, widths: np.ndarray, settings: Settings) -> Statistics:
+def _refreshed(
+    known: Statistics, G: Stack, widths: np.ndarray, settings: Hyperparameters
+) -> Statistics:
     """Each side learns from G as the other side whitens it."""
     (squares, left, right), heights = known, np.full(len(G), G.shape[1])
     rule = settings.memory.astype(G.dtype), settings.damping.astype(G.dtype)
@@ -56,7 +58,7 @@ def _direction(known: Statistics, M: Stack, bias: Array) -> Stack:
 
 
 def step(
-    carry: tuple[list[Array], KronState], settings: Settings, layouts: tuple[Layout, ...]
+    carry: tuple[list[Array], KronState], settings: Hyperparameters, layouts: tuple[Layout, ...]
 ) -> tuple[list[Array], KronState]:
     """From (the gradients, the state) to (the directions, the next state)."""
     given, (count, _, (statistics, momentum)) = carry

@@ -14,13 +14,13 @@ from sketchjax._arguments import in_range, positive_integer
 from sketchjax._linalg import precise, seed_of, unshared
 from sketchjax._operands import entry_point
 from sketchjax._operands.sharding import in_place
+from sketchjax.optim._flat_parameters import as_parameters, floating, has_mask
 from sketchjax.optim._kron.layout import Layout, layouts
 from sketchjax.optim._kron.sides import Side
 from sketchjax.optim._kron.state import KronState, Statistics, Weights
-from sketchjax.optim._kron.step import Settings, step
-from sketchjax.optim._problem import as_parameters, floating, has_mask
+from sketchjax.optim._kron.step import Hyperparameters, step
 
-_RANK = 32
+_RANK = 32  # 64 trained no better, and costs twice as much
 
 
 def _no_statistics(layout: Layout, rank: int, seed: Array, dtype: jnp.dtype) -> Statistics:
@@ -35,7 +35,7 @@ def _no_statistics(layout: Layout, rank: int, seed: Array, dtype: jnp.dtype) -> 
 @functools.partial(jax.jit, static_argnums=2)
 @precise
 def _compiled_step(
-    carry: tuple[list[Array], KronState], settings: Settings, layouts: tuple[Layout, ...]
+    carry: tuple[list[Array], KronState], settings: Hyperparameters, layouts: tuple[Layout, ...]
 ) -> tuple[list[Array], KronState]:
     return in_place(functools.partial(step, layouts=layouts), carry, settings)
 
@@ -122,7 +122,7 @@ def sketched_kron(
         if not grads:  # a part of optax.partition that has no parameters
             return updates, state
         real = functools.partial(jnp.asarray, dtype=jnp.result_type(jnp.float32, *grads))
-        settings = Settings(
+        settings = Hyperparameters(
             real(b1),
             real(b2),
             jnp.asarray(nesterov, bool),

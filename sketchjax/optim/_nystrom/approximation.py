@@ -16,7 +16,7 @@ class Approximation(NamedTuple):
     semidefinite: Bool[Array, ""]
 
 
-def tolerance(eps: float) -> float:
+def definiteness_slack(eps: float) -> float:
     """How far from Hermitian and semidefinite rounding may have left A, relatively.
 
     Kernels are computed with cancellation, and elimination magnifies their errors further.

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, UInt32
 
-from sketchjax._derivative import frozen
+from sketchjax._autodiff import frozen
 from sketchjax._linalg import adjoint, control, eps, lapack, norm, precise, probes, safe_divide
 from sketchjax._operands import Matrix, columns, diagonal, finite_part
-from sketchjax.optim._nystrom.approximation import Approximation, tolerance
+from sketchjax.optim._nystrom.approximation import Approximation, definiteness_slack
 
 _ROUNDS = 8  # more would adapt the draws better, but in thinner and slower products
 _CANDIDATES = 4  # for each pivot
@@ -124,7 +124,7 @@ def from_columns(A: Matrix, seed: UInt32[Array, ""], rank: int) -> Approximation
 
     # If E = A − F*F is semidefinite, then |Ev|ᵢ² ≤ Eᵢᵢ·v*Ev for every v and i.
     v, largest = probes(seed, sizes.shape, A.dtype), abs(frozen(sizes)).max()
-    image, slack = fixed @ v, tolerance(eps(A))
+    image, slack = fixed @ v, definiteness_slack(eps(A))
     Ev = safe_divide(image - (found.F @ v) @ found.F.conj(), largest)
     E = safe_divide(found.residual, largest)
     bound = (E + slack) * ((v @ Ev).real + slack * len(v))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray, UInt32
 
-from sketchjax._arguments import positive_integer, setting
+from sketchjax._arguments import per_matrix, positive_integer
 from sketchjax._linalg import adjoint, eps, lapack, precise, seed_of
 from sketchjax._operands import (
     Matrix,
@@ -124,7 +124,7 @@ class Nystrom(eqx.Module):
 
 
 def _as_shift(shift: ArrayLike, A: Matrix) -> Float[Array, ""]:
-    return jnp.asarray(setting(shift, "shift", (), np.finfo(A.dtype).dtype))
+    return jnp.asarray(per_matrix(shift, "shift", (), np.finfo(A.dtype).dtype))
 
 
 @compiler_placed

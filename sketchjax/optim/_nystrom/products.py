@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, UInt32
 
-from sketchjax._derivative import frozen
+from sketchjax._autodiff import frozen
 from sketchjax._linalg import adjoint, eps, lapack, norm, probes, safe_divide, unit_scale
 from sketchjax._operands import Matrix, finite_part
-from sketchjax.optim._nystrom.approximation import Approximation, tolerance
+from sketchjax.optim._nystrom.approximation import Approximation, definiteness_slack
 
-_TRACE_PROBES = 4
+_TRACE_PROBES = 4  # the trace sets only a shift, so a rough one serves
 _FRESH = 1e-2  # the random share of the sketch, which fills the rows of F that were zero
 
 
@@ -33,7 +33,7 @@ def from_products(
     F = lapack.solve_triangular(L, identity, lower=True) @ adjoint(Y + nugget * S)
 
     mean = jnp.sum(V * AV).real / _TRACE_PROBES  # of the diagonal, by Hutchinson's estimate
-    remainder, slack = mean - norm(F @ V) ** 2 / _TRACE_PROBES, tolerance(eps(A)) * size
+    remainder, slack = mean - norm(F @ V) ** 2 / _TRACE_PROBES, definiteness_slack(eps(A)) * size
     return Approximation(
         F / scale**0.5,
         remainder / scale,

@@ -1,11 +1,11 @@
 """The paper's bound from E[Z], and whether it shows convergence."""
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from sketchjax._linalg import adjoint, eps, lapack
-from sketchjax._methods.averaged import Averaged
-from sketchjax._operands import MatrixLike, gathered
+from sketchjax._methods.wrappers.averaged import Averaged
+from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike, is_built_in
 from sketchjax._status import Status
 from sketchjax.rates._arrays import fetched, host_or_staged, in_precision, xp_of
@@ -93,7 +93,7 @@ def bound(
     *,
     key: PRNGKeyArray | None = None,
     samples: int | None = None,
-    b: ArrayLike | None = None,
+    b: Values | None = None,
 ) -> Bound:
     """The paper's rate: ρ = 1 − λmin(E[Z]) on the range of A*, or with E[Z⊗Z] for SAXAS.
 
@@ -129,7 +129,7 @@ def converges(
     symmetric: bool = False,
     key: PRNGKeyArray | None = None,
     samples: int | None = None,
-    b: ArrayLike | None = None,
+    b: Values | None = None,
 ) -> Bool[Array, ""]:
     """Whether ρ < 1: for SAXAS, whether S*ARAS = 0 for every outcome S forces ARA = 0.
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from sketchjax._linalg import control, lapack, norm, safe_divide
-from sketchjax._methods.saxas import SAXAS
+from sketchjax._methods.projections.saxas import SAXAS
 from sketchjax._operands import MatrixLike, dense, gathered
 from sketchjax._protocol import SketchAndProject, sketched_side, typical_draw
 from sketchjax.rates._arrays import in_precision

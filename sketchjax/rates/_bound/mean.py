@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from sketchjax._arguments import step_count
 from sketchjax._linalg import adjoint, lapack
-from sketchjax._operands import MatrixLike, gathered
+from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike
 from sketchjax._status import Status
 from sketchjax.rates._arrays import each_times, host_or_staged, stepped, summed, xp_of
@@ -43,10 +43,10 @@ def mean_iterate(
     method: MethodLike,
     steps: int,
     *,
-    x0: ArrayLike | None = None,
+    x0: Values | None = None,
     key: PRNGKeyArray | None = None,
     samples: int | None = None,
-    b: ArrayLike | None = None,
+    b: Values | None = None,
 ) -> Inexact[Array, "n m"]:
     """E[Xₖ] after k = `steps` steps; for SATAX, A⁺ + (I − E[Z])ᵏ(X₀ − A⁺).
 
@@ -80,7 +80,7 @@ def acceleration(
     *,
     key: PRNGKeyArray | None = None,
     samples: int | None = None,
-    b: ArrayLike | None = None,
+    b: Values | None = None,
 ) -> Acceleration:
     """(μ, ν) for `Accelerated`, whose rate is then 1 − √(μ/ν).
 

@@ -42,7 +42,7 @@ class Simulation(NamedTuple):
             )
         return self._replace(chains=chains, steps=steps)
 
-    def count(self, operations: float, least: int) -> int:
+    def sized(self, operations: float, least: int) -> int:
         """The chains asked for, or as many as the budget allows at this cost for a step of one."""
         affordable = int(np.clip(_BUDGET / (operations * self.steps), least, 1024))
         return self.chains or affordable // 16 * 16
@@ -55,7 +55,7 @@ class Simulation(NamedTuple):
         return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-class Table(eqx.Module):
+class PairTable(eqx.Module):
     """Every outcome's pair. Looking one up costs far less than orthonormalising a sketch."""
 
     pairs: Pairs
@@ -66,7 +66,7 @@ class Table(eqx.Module):
         return jax.tree.map(lambda W: W[index], self.pairs)
 
 
-def table_for(model: Model, draws: int) -> Table | None:
+def table_for(model: Model, draws: int) -> PairTable | None:
     """The table, if it fits in memory and is smaller than the number of draws to come."""
     limit = min(draws, 50_000, _TABLE_ENTRIES // (model.rank * model.width))
     outcomes = enumerated(model, limit)
@@ -74,10 +74,10 @@ def table_for(model: Model, draws: int) -> Table | None:
         return None
     pairs = jax.tree.map(lambda W: W.reshape(-1, *W.shape[2:]), outcomes.stored().items)
     cumulative = xp_of(outcomes.weights).cumsum(outcomes.weights.ravel())
-    return in_precision(Table(pairs, cumulative), model.dtype)
+    return in_precision(PairTable(pairs, cumulative), model.dtype)
 
 
-def drawing_cost(model: Model, table: Table | None) -> float:
+def drawing_cost(model: Model, table: PairTable | None) -> float:
     """About the operations that one pair takes."""
     r, width, A = model.rank, model.width, model.setting.problem.A
     if table is not None:
@@ -102,7 +102,7 @@ def _chunk(
             return x
         return jax.lax.with_sharding_constraint(x, NamedSharding(mesh, PartitionSpec(*axes)))
 
-    index = place(first + jnp.arange(size), mesh and mesh.axis_names)
+    index = place(first + jnp.arange(size), mesh.axis_names if mesh else None)
     return place(function(jax.vmap(lambda i: jax.random.fold_in(key, i))(index), *arguments))
 
 

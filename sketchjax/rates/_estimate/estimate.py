@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from sketchjax._operands import MatrixLike, gathered
+from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike
 from sketchjax.rates._arrays import detached, host_or_staged, in_precision, xp_of
 from sketchjax.rates._estimate.chains import GROUPS, Simulation, drawing_cost, over_keys, table_for
@@ -38,7 +38,7 @@ def _guided(model: Model, guide: Guide, key: PRNGKeyArray, simulation: Simulatio
     cost = drawing_cost(model, table) + d * (4 * model.width + known * d / 4)
     narrow = Flat(model).width < 8  # the loss of a wider sketch scatters less
     least = _UNGUIDED if not known else _GUIDED if narrow else 2 * GROUPS
-    islands, size = _islands(simulation.count(cost, least))
+    islands, size = _islands(simulation.sized(cost, least))
     arguments = *in_precision((model, table, guide), model.dtype), size, steps
     entries = size * (4 * d + 2 * max(model.setting.problem.A.shape) * model.width * (not table))
     logs = list(over_keys(plain_islands, arguments, key, islands, entries, simulation))
@@ -61,7 +61,7 @@ def projections_estimate(
 
 def lifted_estimate(lifted: Lifted, key: PRNGKeyArray, simulation: Simulation) -> Estimate:
     cost = drawing_cost(lifted.model, None) + 4 * lifted.dimension * lifted.flat.width
-    islands, size = _islands(simulation.count(cost, _UNGUIDED))
+    islands, size = _islands(simulation.sized(cost, _UNGUIDED))
     periods = max(simulation.steps // lifted.period, 8)
     arguments = detached(in_precision(lifted, lifted.dtype)), size, periods
     entries = size * (lifted.dimension * lifted.flat.width + lifted.setting.limit.size)
@@ -86,7 +86,7 @@ def estimate(
     *,
     chains: int | None = None,
     steps: int = 300,
-    b: ArrayLike | None = None,
+    b: Values | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Estimate:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from sketchjax._linalg import control, eps, normals, safe_divide
 from sketchjax.rates._arrays import inner, squared, unit
-from sketchjax.rates._estimate.chains import Table
+from sketchjax.rates._estimate.chains import PairTable
 from sketchjax.rates._estimate.guide import Guide
 from sketchjax.rates._model.flat import Flat
 from sketchjax.rates._model.lifted import Lifted
@@ -47,7 +47,7 @@ def _resampled(
 
 
 def plain_islands(
-    keys: PRNGKeyArray, model: Model, table: Table | None, guide: Guide, size: int, steps: int
+    keys: PRNGKeyArray, model: Model, table: PairTable | None, guide: Guide, size: int, steps: int
 ) -> Float[Array, "islands steps"]:
     flat, candidates = Flat(model), max(size, _CANDIDATES)
     weighed = functools.partial(guide.weighed, flat)

@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from sketchjax._linalg import AnyArray, adjoint, control, eps, is_traced, lapack
-from sketchjax._operands import MatrixLike, gathered
+from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike, SketchAndProject
 from sketchjax._status import Status
 from sketchjax.rates._arrays import host_or_staged, in_precision, quotient, squared, xp_of
 from sketchjax.rates._estimate.chains import (
     GROUPS,
+    PairTable,
     Simulation,
-    Table,
     drawing_cost,
     over_keys,
     table_for,
@@ -84,7 +84,7 @@ def _errors(keys: PRNGKeyArray, s: Setting, steps: int) -> Float[Array, "runs st
 def _modelled_errors(
     keys: PRNGKeyArray,
     model: Model,
-    table: Table | None,
+    table: PairTable | None,
     start: Array,
     steps: int,
     differentiable: bool,
@@ -200,7 +200,7 @@ def trajectories_from(
     spread = squared(s.sigma[None]) ** 0.5 * s.condition if s.problem.goal.degree else 10
     floor = (10 * unit * spread) ** 2 * s.size(s.limit) + np.finfo(s.dtype).tiny
     function, arguments, entries, cost = _runs(s, model, simulation.chains, steps)
-    chains = simulation.count(cost, least=2 * GROUPS)
+    chains = simulation.sized(cost, least=2 * GROUPS)
     sums: AnyArray = 0
     kept, done, arguments = [], 0, in_precision(arguments, s.dtype)
     for errors in over_keys(function, arguments, key, chains, entries + steps // 4, simulation):
@@ -222,8 +222,8 @@ def trajectories(
     *,
     chains: int | None = None,
     steps: int = 300,
-    x0: ArrayLike | None = None,
-    b: ArrayLike | None = None,
+    x0: Values | None = None,
+    b: Values | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Trajectories:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from sketchjax._linalg import AnyArray, is_traced
-from sketchjax._operands import MatrixLike, gathered
+from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike
 from sketchjax.rates._arrays import in_precision
 from sketchjax.rates._eigen import eigenbasis, rayleigh
@@ -31,7 +31,7 @@ def modes(moments: Moments, horizon: float, tolerance: float) -> tuple[np.ndarra
     H: AnyArray = np.zeros((_MAX_MODES, _MAX_MODES))
     used = 0
 
-    def extend(v: np.ndarray) -> bool:
+    def extend(v: AnyArray) -> bool:
         nonlocal used
         for _ in range(2):
             v = v / (np.linalg.norm(v) or 1)
@@ -111,8 +111,8 @@ def decay(
     A: MatrixLike,
     method: MethodLike,
     *,
-    x0: ArrayLike | None = None,
-    b: ArrayLike | None = None,
+    x0: Values | None = None,
+    b: Values | None = None,
     key: PRNGKeyArray | None = None,
     samples: int | None = None,
 ) -> Decay:
@@ -137,5 +137,5 @@ def decay(
         rate = part.rate(moments.losses(moments.slowest))
         gaps, weights = modes(moments, math.inf, 1e-8 if outcomes.enumerated else 1e-4)
     gaps = np.append(np.where(gaps < model.eps**1.5, 0, gaps), 0)
-    weights = np.append(weights, model.untouched()) * np.where(rate[3] == 0, s.unit, np.nan)
+    weights = np.append(weights, model.untouched()) * np.where(rate.status == 0, s.unit, np.nan)
     return Decay(*in_precision(rate, s.dtype), outcomes.enumerated, gaps, weights)

@@ -2,11 +2,11 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from sketchjax._arguments import step_count
 from sketchjax._linalg import is_traced
-from sketchjax._operands import MatrixLike, gathered
+from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike
 from sketchjax._status import Status
 from sketchjax.rates._arrays import host_or_staged
@@ -71,7 +71,7 @@ def lifted_exact(
     lifted.flat.checked()
     laws = lifted.laws(key, samples, steps)
     gaps = radius.gap_with_interval(laws, lifted.period) if s.active.any() else (1.0,)
-    curve = radius.curve(laws, lifted.period, lifted.first_error(), steps)
+    curve = radius.lifted_errors(laws, lifted.period, lifted.first_error(), steps)
     curve = (curve + lifted.model.untouched()) * s.unit
     return Exact(*figures(s.status, *gaps), curve, not laws.parts, laws.samples)
 
@@ -110,8 +110,8 @@ def exact(
     key: PRNGKeyArray | None = None,
     samples: int | None = None,
     steps: int = 0,
-    x0: ArrayLike | None = None,
-    b: ArrayLike | None = None,
+    x0: Values | None = None,
+    b: Values | None = None,
 ) -> Exact:
     """The true asymptotic rate from a generic start, and the curve of E‖Xₖ − A⁺‖_F².
 

@@ -73,7 +73,7 @@ def gap_with_interval(laws: Laws, period: int) -> tuple[float, float, float]:
     return whole, whole - margin, min(whole + bias + margin, 1)
 
 
-def curve(laws: Laws, period: int, C: np.ndarray, steps: int) -> np.ndarray:
+def lifted_errors(laws: Laws, period: int, C: np.ndarray, steps: int) -> np.ndarray:
     """The expected squared error of X at each step, from the first error C."""
     (F, noise), M, errors = laws.whole, C @ C.conj().T, []
     for k in range(steps + 1):

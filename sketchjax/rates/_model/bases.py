@@ -23,7 +23,7 @@ def _noise(Y: Array | np.ndarray, width: int) -> float:
     return 16 * width**0.5 * eps(Y)
 
 
-def on_host(
+def by_numpy(
     Y: Inexact[np.ndarray, "tau r count"], lengths: np.ndarray, sigma: np.ndarray, power: float
 ) -> Inexact[np.ndarray, "count tau r"]:
     """The adjoints of the bases, with zero rows past each rank."""
@@ -41,7 +41,7 @@ def on_host(
     return np.ascontiguousarray(adjoint(Q * kept[:, None, :]))
 
 
-def staged(
+def by_jax(
     Y: Inexact[Array, "tau r count"], lengths: Float[Array, " count"], sigma: Array, power: float
 ) -> Inexact[Array, "count tau r"]:
     """The same in JAX. With the batch as the last axis, each operation of Gram-Schmidt is long."""

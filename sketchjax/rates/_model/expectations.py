@@ -28,7 +28,7 @@ from sketchjax.rates._rate import Figures, figures
 def mean_removed(outcomes: Outcomes, C: Array, as_loss: bool) -> Array:
     """E[D(C)] for the two-sided D(C) = U*U·C·V*V, or E[2D(C) − D(D(C))]; no array is r²×r²."""
 
-    def term(pairs: Pairs, p: Array) -> Array:
+    def term(pairs: tuple[Array, Array], p: Array) -> Array:
         part = loss_direction(pairs, sketched(pairs, C)) if as_loss else sketched(pairs, C)
         return summed(pairs[0], (part * p[:, None, None]) @ pairs[1])
 

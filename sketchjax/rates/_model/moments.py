@@ -74,7 +74,7 @@ class Moments:
         self.bases = bases.mapped(
             lambda W: each_times(W.astype(dtype), turn), bases.entries
         ).stored()
-        self.decrease = self._map(self.bases, diagonal=single)
+        self.decrease = self._map(self.bases, diagonal=bool(single))
 
     def _map(self, bases: Outcomes, diagonal: bool = False) -> Callable[[Square], Square]:
         """M ↦ E[Z]M + M E[Z] − E[ZMZ]."""

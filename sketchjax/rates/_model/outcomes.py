@@ -17,7 +17,6 @@ from sketchjax._arguments import positive_integer
 from sketchjax._linalg import AnyArray, compiled, control, precise
 from sketchjax.rates._arrays import fetched, in_precision, xp_of
 from sketchjax.rates._model.projection import Model
-from sketchjax.sketches._base import Listing
 
 _CHUNK_ENTRIES = 2**21  # 16 MB, which a large cache holds
 _STORED_ENTRIES = 2**26  # half a gigabyte
@@ -112,7 +111,7 @@ def sampled(model: Model, key: PRNGKeyArray | None, count: int, skip: int = 0) -
     return _chunked(model, np.ones(count), lambda m, i: _draws(m, key, i + skip), False)
 
 
-def listed(model: Model, limit: int) -> Listing | None:
+def listed(model: Model, limit: int) -> tuple[AnyArray, AnyArray] | None:
     """The sketch's own list of outcomes and weights, checked."""
     found = model.listing(limit)
     if found is None:

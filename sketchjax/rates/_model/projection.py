@@ -149,7 +149,7 @@ class Model(eqx.Module):
 
     def _from_block(self, Y: Inexact[Array, "tau r count"], lengths: Array) -> Pairs:
         sigma = self.setting.sigma
-        orthonormal: Callable = bases.on_host if xp_of(sigma) is np else bases.staged
+        orthonormal: Callable = bases.by_numpy if xp_of(sigma) is np else bases.by_jax
         U = orthonormal(Y, lengths.astype(sigma.dtype), sigma, self.method.block_power)
         return U, U if self.two_sided else None
 

@@ -1,18 +1,18 @@
 """Which model a method follows. What a user's method states is checked against its steps."""
 
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from sketchjax._derivative import frozen
+from sketchjax._autodiff import frozen
 from sketchjax._linalg import is_traced
-from sketchjax._methods.averaged import Averaged
-from sketchjax._methods.extended_kaczmarz import ExtendedKaczmarz
-from sketchjax._methods.orders import Ordered
-from sketchjax._operands import Matrix, MatrixLike
+from sketchjax._methods.projections.extended_kaczmarz import ExtendedKaczmarz
+from sketchjax._methods.wrappers.averaged import Averaged
+from sketchjax._methods.wrappers.orders import Ordered
+from sketchjax._operands import Matrix, MatrixLike, Values
 from sketchjax._protocol import (
     Method,
     MethodLike,
@@ -106,11 +106,14 @@ def _recurrence(s: Setting, method: Method) -> Recurrence | None:
         if isinstance(method, SketchAndProject):
             model = model_of(s, method)
             B, a = jnp.zeros((1, 1)), jnp.ones(1)
-            return model and Recurrence(model, B, a, omega * a, count)
+            return Recurrence(model, B, a, omega * a, count) if model else None
     if form is None or not issubclass(owner(method, "momentum_form"), owner(method, "step")):
         return None
-    model, (B, a, c) = model_of(s, form[0]), (jnp.array(part, float) for part in form[1:])
-    return model and Recurrence(model, omega * B, a, omega * c, count)
+    model, (B, a, c) = (
+        model_of(s, cast(Method, form[0])),
+        (jnp.array(part, float) for part in form[1:]),
+    )
+    return Recurrence(model, omega * B, a, omega * c, count) if model else None
 
 
 def _by_trial(s: Setting, method: Method) -> ByTrial | None:
@@ -140,7 +143,7 @@ def subject_of(s: Setting) -> Subject | None:
 
 
 def required_subject(
-    A: MatrixLike, method: MethodLike, x0: ArrayLike | None = None, b: ArrayLike | None = None
+    A: MatrixLike, method: MethodLike, x0: Values | None = None, b: Values | None = None
 ) -> Subject:
     subject = subject_of(setting(A, method, x0, b))
     if subject is None:
@@ -152,7 +155,7 @@ def required_subject(
 
 
 def required_model(
-    A: MatrixLike, method: MethodLike, x0: ArrayLike | None = None, b: ArrayLike | None = None
+    A: MatrixLike, method: MethodLike, x0: Values | None = None, b: Values | None = None
 ) -> Model:
     subject = required_subject(A, method, x0, b)
     if not isinstance(subject, Model):

@@ -3,13 +3,13 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
+from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from sketchjax._drivers.problem import Inputs, Problem, as_inputs
 from sketchjax._linalg import adjoint, compiled, default_rtol, eps, is_traced, lapack, precise
-from sketchjax._methods.full_row_rank import FullRowRank
-from sketchjax._methods.kaczmarz import Kaczmarz
-from sketchjax._operands import MatrixLike, as_matrix, dense, require_memory
+from sketchjax._methods.projections.full_row_rank import FullRowRank
+from sketchjax._methods.projections.kaczmarz import Kaczmarz
+from sketchjax._operands import MatrixLike, Values, as_matrix, dense, require_memory
 from sketchjax._protocol import MethodLike, Wrapper
 from sketchjax._protocol.systems import System
 from sketchjax._status import Status
@@ -65,7 +65,7 @@ def _solved(problem: Problem, start: Array, rtol: float, lacks_rhs: bool) -> Set
         basis = U.astype(problem.A.dtype)
         method = problem.method.with_rhs(jnp.asarray(basis @ adjoint(basis)))
         problem = eqx.tree_at(lambda problem: problem.method, problem, method)
-        goal, limit, verdict = problem.goal, L @ adjoint(U), Status.success
+        goal, limit, verdict = problem.goal, L @ adjoint(U), xp.int32(Status.success)
     elif isinstance(goal, System):
         b = detached(goal.b) if traced else fetched(goal.b, double=True)
         limit, outside = L @ (adjoint(U) @ b), b - U @ (adjoint(U) @ b)
@@ -99,7 +99,7 @@ def _lacks_rhs(method: MethodLike) -> bool:
 
 
 def setting(
-    A: MatrixLike, method: MethodLike, x0: ArrayLike | None = None, b: ArrayLike | None = None
+    A: MatrixLike, method: MethodLike, x0: Values | None = None, b: Values | None = None
 ) -> Setting:
     A = as_matrix(A)
     if 0 in A.shape:

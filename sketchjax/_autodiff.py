@@ -1,0 +1,84 @@
+"""The implicit derivative of the pseudoinverse, at constant rank.
+
+    dX = −X dA X + X X* dA* (I − AX) + (I − XA) dA* X* X
+
+Each rule calls its own function for the primal, so higher orders follow. Products are ordered
+so that no max(m, n)² array appears.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact, PyTree
+
+from sketchjax._linalg import adjoint, precise, unit_scale
+from sketchjax._operands import Matrix, Operator, View, dense, finite_part
+
+_T = TypeVar("_T")
+
+
+def frozen(tree: _T) -> _T:
+    """The same pytree with no gradient."""
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+def first_order_only(tree: _T, refusal: str) -> _T:
+    """The same pytree, for a rule that is itself not to be differentiated."""
+
+    @jax.custom_jvp
+    def same(arrays: PyTree) -> PyTree:
+        return arrays
+
+    @same.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        raise NotImplementedError(refusal)
+
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(same(arrays), rest)
+
+
+def perturbed(tangent: PyTree) -> bool:
+    """Whether an `eqx.filter_custom_jvp` tangent is anything but a symbolic zero."""
+    return bool(jax.tree.leaves(tangent))
+
+
+def along(function: Callable[[PyTree], Array], A: Matrix, dA: PyTree) -> Array:
+    """function(dA) for a linear function. The tangent of an operator is not an operator."""
+    if isinstance(A, Operator):
+        return eqx.filter_jvp(function, (A,), (dA,))[1]
+    return function(dA)
+
+
+def tall_tangent(A: Matrix, dA: Array, X: Array) -> Array:
+    """dX for X = A⁺, with m ≥ n."""
+    XdA, XA, XXh = X @ dA, X @ A, X @ adjoint(X)
+    XXh_dAh = XXh @ adjoint(dA)
+    outside = adjoint(XdA) - XA @ adjoint(XdA)
+    return XXh_dAh + (outside - XdA - XXh_dAh @ A) @ X
+
+
+@eqx.filter_custom_jvp
+def as_pseudoinverse(A: Matrix, X: Inexact[Array, "n m"]) -> Inexact[Array, "n m"]:
+    """X itself, with the derivative of A⁺. X's own tangent is ignored."""
+    return X
+
+
+@as_pseudoinverse.def_jvp
+@precise
+def _as_pseudoinverse_jvp(
+    primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]
+) -> tuple[PyTree, PyTree]:
+    A, X = primals[0], as_pseudoinverse(*primals)
+    if not perturbed(tangents[0]):
+        return X, jnp.zeros_like(X)
+    unit_X = finite_part(X)  # a failed solve must not spread NaN to gradients shared with others
+    scale = unit_scale(unit_X)  # X X* would leave float32's range for entries of 1e±20
+    unit_A, unit_X = View(finite_part(A), 1 / scale), unit_X * scale
+    dA = along(dense, A, tangents[0]) / scale
+    if A.shape[0] >= A.shape[1]:
+        return X, tall_tangent(unit_A, dA, unit_X) / scale
+    return X, adjoint(tall_tangent(adjoint(unit_A), adjoint(dA), adjoint(unit_X))) / scale

@@ -1,0 +1,145 @@
+"""A converted problem, in one pass: weigh the rows, scale the columns, solve, check, report."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from sketchjax._arguments import flag, per_matrix, warn
+from sketchjax._least_squares.options.missing import by_column, by_pattern
+from sketchjax._least_squares.options.penalty import by_elimination, by_stacking
+from sketchjax._least_squares.options.weights import (
+    checked_weights,
+    column_norms,
+    rescaled,
+    safe_root,
+)
+from sketchjax._least_squares.plain import Fit, Plain, of_one_column
+from sketchjax._linalg import AnyArray, is_traced, namespace
+from sketchjax._operands import in_jax
+from sketchjax._operands.dataframes import part_types
+from sketchjax._operands.values import exact_values
+from sketchjax._pseudoinverse.factorization import as_columns, folded
+from sketchjax._pseudoinverse.primitive import placed, runs_at_once
+from sketchjax._pseudoinverse.problem import AnyMatrix
+from sketchjax._status import Status
+
+
+class _Model(NamedTuple):
+    """Everything but the right-hand sides."""
+
+    A: AnyMatrix
+    weights: AnyArray | None
+    penalty: AnyArray  # or None
+    damping: ArrayLike
+    valid: list[AnyArray]  # whether each matrix's weights and penalty are, where that is traced
+    plain: Plain
+    equilibrate: bool
+    full_output: bool
+
+    def _penalised(self, A: AnyMatrix, B: AnyArray) -> Fit:
+        (*batch, m, n), xp = A.shape, namespace(self.penalty, self.damping)
+        damping = xp.asarray(per_matrix(self.damping, "damping", (*batch,), self.penalty.dtype))
+        penalty = xp.broadcast_to(self.penalty, (*batch, n))
+        wide = isinstance(A, np.ndarray | jax.Array) and n > 2 * m
+        eliminate = wide and not self.plain.cuts and self.plain.max_rank is None
+        fit = (by_elimination if eliminate else by_stacking)(
+            self.plain._replace(triangular=False), A, B, penalty, damping
+        )
+        return _unless(damping >= 0, fit) if is_traced(damping) else fit
+
+    def fit(self, B: AnyArray, rows: AnyArray | None = None) -> Fit:
+        """Weigh the rows, scale the columns, solve, and report. B holds columns."""
+        A = self.A
+        for factors in rows, None if self.weights is None else safe_root(self.weights):
+            if factors is not None:
+                factors = factors.astype(np.finfo(A.dtype).dtype)
+                A, B = rescaled(A, factors, 0), rescaled(B, factors, 0)
+        if self.penalty is not None and self.penalty.ndim > 1:
+            A = rescaled(A, namespace(self.penalty).ones_like(self.penalty), 1)  # its batch axes
+        if self.equilibrate:
+            norms = column_norms(A)
+            A = rescaled(A, 1 / norms, 1)
+        own = A.shape[:-2]
+        B, restore = folded(B, own, jnp.broadcast_shapes(own, B.shape[:-2]))
+        fit = (
+            self.plain.solve(A, B, self.damping) if self.penalty is None else self._penalised(A, B)
+        )
+        for valid in self.valid:
+            fit = _unless(valid, fit)
+        if self.full_output:
+            xp = namespace(fit.value, B)
+            broken = (fit.status == Status.success) & ~xp.isfinite(B).all(axis=(-2, -1))
+            R = B - (A @ fit.value if xp is np else in_jax(A) @ fit.value)
+            lengths = namespace(R).where((R != 0).any(axis=-2), column_norms(R), 0)
+            fit = fit._replace(
+                residual=restore(lengths[..., None, :])[..., 0, :],
+                status=xp.where(broken, xp.int32(Status.nonfinite_input), fit.status),
+            )
+        x = rescaled(fit.value, 1 / norms, 0) if self.equilibrate else fit.value
+        return fit._replace(value=restore(x))
+
+
+def _unless(valid: AnyArray, fit: Fit) -> Fit:
+    valid = jnp.broadcast_to(valid, fit.status.shape)
+    status = jnp.where(valid, fit.status, jnp.int32(Status.invalid_input))
+    return fit._replace(value=jnp.where(valid[..., None, None], fit.value, jnp.nan), status=status)
+
+
+def _as_mask(where: object, shape: tuple[int, ...]) -> AnyArray:
+    mask = exact_values(where, "where")
+    if mask.dtype != bool and part_types(where) != {"boolean"}:  # pandas' own booleans
+        raise TypeError(f"where must hold booleans, got {mask.dtype}. For numbers, use weights.")
+    if mask.shape != shape:
+        raise ValueError(f"where must have the shape of b, {shape}, got {mask.shape}.")
+    return mask if mask.dtype == bool else mask == 1
+
+
+def fit_model(
+    A: AnyMatrix,
+    b: AnyArray,
+    plain: Plain,
+    damping: ArrayLike,
+    weights: AnyArray,
+    penalty: AnyArray,
+    where: AnyArray,
+    equilibrate: bool,
+    full_output: bool,
+) -> AnyArray:
+    """`lstsq`, once A and b are converted."""
+    equilibrate, full_output = flag(equilibrate, "equilibrate"), flag(full_output, "full_output")
+    m, n = A.shape[-2:]
+    B, vector = as_columns(b, A.shape, "b")
+    mask = None if where is None else _as_mask(where, b.shape).reshape(B.shape)
+    checks = []
+    if weights is not None:
+        weights, valid = checked_weights(weights, "weights", m, "rows", A.dtype)
+        checks.append(valid)
+    if penalty is not None:
+        penalty, valid = checked_weights(penalty, "penalty", n, "columns", A.dtype)
+        checks.append(valid)
+        if not is_traced(damping) and not np.any(damping):
+            warn("penalty", "penalty has no effect without damping. Pass damping=λ, or 1.")
+            penalty = None if penalty.ndim == 1 else penalty
+
+    arrays: tuple = A, B, mask, weights, penalty, damping
+    if at_once := runs_at_once(*arrays, plain):  # then nothing need compile
+        arrays = tuple(np.asarray(a) if isinstance(a, jax.Array) else a for a in arrays)
+    matrix, B, mask, weights, penalty, damping = arrays
+    plain = plain._replace(at_once=at_once, review=not equilibrate)
+    checks = list(filter(is_traced, checks))
+    model = _Model(matrix, weights, penalty, damping, checks, plain, equilibrate, full_output)
+    if mask is None or not mask.size:
+        fit = model.fit(B)
+    elif vector:
+        fit = model.fit(B, mask[..., 0])
+    elif at_once:
+        fit = by_pattern(model.fit, B, mask)
+    else:
+        fit = by_column(model.fit, B, mask, math.prod(A.shape))
+    fit = of_one_column(fit) if vector else fit
+    result = fit if full_output else fit.value
+    return placed(result, A) if at_once else result

@@ -1,0 +1,1 @@
+"""Weights, penalties and missing values, each brought down to plain problems."""

@@ -1,0 +1,127 @@
+"""Weights on the rows of any matrix, and the equilibration of its columns."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from sketchjax._linalg import AnyArray, eps, is_traced, namespace, unit_scale
+from sketchjax._operands import Matrix, Operator, Sparse, as_values, columns, in_jax
+
+
+def unit_columns(B: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """(B with finite columns near 1 in size, the powers of two that undo it or else NaN)."""
+    xp, scales = namespace(B), unit_scale(B, axis=0)[None, :]
+    finite = xp.isfinite(B).all(axis=0, keepdims=True)
+    return xp.where(finite, B * scales, 0), xp.where(finite, 1 / scales, np.nan)
+
+
+class _Scaled(Operator):
+    """diag(factors)·base."""
+
+    base: Matrix
+    factors: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape  # type: ignore[return-value]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.base.dtype
+
+    @property
+    def eps(self) -> float:
+        return eps(self.base)
+
+    def product(self, V: Array, transposed: bool) -> Array:
+        factors = self.factors[:, None]
+        return self.base.T @ (factors * V) if transposed else factors * (self.base @ V)
+
+
+def _times(factors: AnyArray, values: AnyArray) -> AnyArray:
+    """The product, in which a zero factor also removes a NaN."""
+    xp = namespace(factors, values)
+    factors = factors[(None,) * (values.ndim - factors.ndim)]
+    values = values[(None,) * (factors.ndim - values.ndim)]
+    return factors * xp.where(factors == 0, 0, values)
+
+
+def rescaled(A: AnyArray, factors: AnyArray, axis: int) -> AnyArray:
+    """A with its rows (axis 0) or columns (axis 1) multiplied by the factors."""
+    if isinstance(A, np.ndarray | jax.Array):
+        return _times(factors[..., None, :] if axis else factors[..., None], A)
+    if factors.ndim > 1:
+        raise ValueError(
+            "A sparse or matrix-free A takes one vector of weights or penalties. Use jax.vmap."
+        )
+    if not isinstance(A, Operator) and not is_traced(factors):
+        factors = np.asarray(factors)
+        if isinstance(A, LinearOperator):
+            diagonal = aslinearoperator(scipy.sparse.diags_array(factors))
+            return A @ diagonal if axis else diagonal @ A
+        A = A.tocoo()
+        return scipy.sparse.csr_array((_times(factors[A.coords[axis]], A.data), A.coords), A.shape)
+    A, factors = in_jax(A), jnp.asarray(factors)
+    if isinstance(A, Sparse):
+        return A.with_data(_times(factors[A.cols if axis else A.rows], A.data))
+    return _Scaled(A.T, factors).T if axis else _Scaled(A, factors)
+
+
+def checked_weights(
+    weights: object, name: str, count: int, of: str, dtype: np.dtype
+) -> tuple[AnyArray, AnyArray]:
+    """(The weights with 0 for bad ones, whether each matrix has none). Known ones are an error."""
+    weights = as_values(weights, name, dtype)
+    if weights.shape[-1:] != (count,) or weights.dtype.kind == "c":
+        raise ValueError(
+            f"{name} must be real, with one for each of the {count} {of}; "
+            f"got {weights.dtype} of shape {weights.shape}."
+        )
+    xp = namespace(weights)
+    good = (weights >= 0) & xp.isfinite(weights)
+    if not is_traced(good) and not good.all():
+        raise ValueError(f"{name} must be finite and not negative.")
+    return xp.where(good, weights, 0).astype(np.finfo(dtype).dtype), good.all(axis=-1)
+
+
+def safe_root(values: AnyArray) -> AnyArray:
+    """The square root, with a derivative of zero at zero."""
+    xp = namespace(values)
+    return xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, 1)), 0)
+
+
+def _norms(M: AnyArray) -> AnyArray:
+    """The 2-norms of M's columns, safe for entries of any size, or 1 for a zero column."""
+    xp = namespace(M)
+    largest = abs(M).max(axis=-2, initial=0)
+    largest = xp.where(largest > 0, largest, 1)
+    largest = jax.lax.stop_gradient(largest) if xp is jnp else largest
+    M = M / largest[..., None, :]
+    return largest * xp.sqrt(
+        xp.maximum((M * M.conj()).real.sum(axis=-2), 1 - (M != 0).any(axis=-2))
+    )
+
+
+def column_norms(A: AnyArray) -> AnyArray:
+    """The 2-norm of each column, or 1 where that is zero."""
+    if isinstance(A, np.ndarray | jax.Array):
+        return _norms(A)
+    n = A.shape[1]
+    if scipy.sparse.issparse(A):
+        A = scipy.sparse.csc_array(A, copy=True)
+        A.sum_duplicates()
+        filled, norms = np.diff(A.indptr) > 0, np.ones(n, np.finfo(A.dtype).dtype)
+        norms[filled] = np.hypot.reduceat(abs(A.data), A.indptr[:-1][filled])
+        return np.where(norms > 0, norms, 1)
+    A = in_jax(A)
+    if isinstance(A, Sparse):
+        largest = jax.ops.segment_max(abs(jax.lax.stop_gradient(A.data)), A.cols, n)
+        largest = jnp.where(largest > 0, largest, 1)
+        squares = A.with_data(A.data / largest[A.cols]).squared_norms(transposed=False)
+        return largest * jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    return jax.lax.map(
+        lambda j: _norms(columns(A, j[None]))[0], jnp.arange(n), batch_size=min(n, 64)
+    )

@@ -1,0 +1,1 @@
+"""The ways to A⁺B for a plain problem, on the `host` and `staged`."""

@@ -1,0 +1,32 @@
+"""The iteration route: A⁺b from products alone, in memory that follows A's entries."""
+
+from sketchjax._linalg import AnyArray
+from sketchjax._linalg.lsqr import Map, Progress, lengths, lsqr
+from sketchjax._pseudoinverse.problem import Filter, Options
+
+MAX_STEPS = 10_000  # enough for κ up to about 500 in double precision
+
+
+def step_limit(options: Options) -> int:
+    """Where a direct route can take over, as many steps as would cost a good part of that."""
+    return min(MAX_STEPS, max(options.width // 4, 200)) if options.direct else MAX_STEPS
+
+
+def by_iteration(
+    A: Map, B: AnyArray, cut: Filter, unit: float, limit: int
+) -> tuple[AnyArray, AnyArray]:
+    """(A⁺B, whether it holds). It runs to rounding level, and fails where it would have to cut."""
+    sizes = lengths(B)
+
+    def beyond(at: Progress) -> AnyArray:
+        return ~(at.inverse * cut.cutoff(at.largest) < 1)
+
+    def done(at: Progress) -> AnyArray:
+        solved = at.residual <= unit * (sizes + at.largest * lengths(at.x))
+        return solved | (at.gradient <= 4 * unit * at.largest * at.residual) | beyond(at)
+
+    end = lsqr(A, B, done, limit)
+    # The recurrences drift from the true residual, and know nothing of a wrong adjoint.
+    gradient = lengths(A.backward(B - A.forward(end.x)))
+    scale = end.largest * (sizes + end.largest * lengths(end.x))
+    return end.x, (~end.active & ~beyond(end) & (gradient <= 200 * unit * scale)).all()

@@ -1,0 +1,1 @@
+"""Methods whose steps project the iterate on sketched equations."""

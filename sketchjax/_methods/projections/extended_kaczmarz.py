@@ -1,0 +1,129 @@
+"""The randomised extended Kaczmarz method (Zouzias and Freris, 2013)."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact, Int, PRNGKeyArray
+
+from sketchjax._linalg import adjoint
+from sketchjax._methods.projections.kaczmarz import Kaczmarz
+from sketchjax._methods.projections.range_projection import RangeProjection
+from sketchjax._methods.projections.row_action import projected, projection
+from sketchjax._operands import Matrix, stored_adjoint, stored_entries
+from sketchjax._protocol import (
+    Phases,
+    Sketched,
+    Systems,
+    as_sketch,
+    few_indices,
+    goal_of,
+    stepping,
+    typical_draw,
+)
+from sketchjax._status import Status, first_failure
+from sketchjax.sketches import Sketch
+from sketchjax.sketches._base import Draw, added, sketched_basis
+
+
+class ExtendedState(NamedTuple):
+    X: Inexact[Array, "n k"]
+    Y: Inexact[Array, "n m"]  # with b, z = b − AY in its place; without b, that would be m×m
+
+
+class Halves(NamedTuple):
+    """The plain methods whose projectors the two halves of a step have."""
+
+    columns: RangeProjection
+    rows: Kaczmarz
+
+
+def _optional_sketch(sketch: Sketch | None) -> Sketch | None:
+    return None if sketch is None else as_sketch(sketch)
+
+
+class ExtendedKaczmarz(Sketched):
+    """For any A and b: it reaches A⁺, or A⁺b, in about κ² steps where `SATAX` takes κ⁴.
+
+    A step has two halves. The first projects z, which starts at b, away from some columns of A,
+    so that z tends to the part of b outside their range. The second is a `Kaczmarz` step on
+    Ax = b − z. It starts at zero, takes sparse A, and holds no m×m array.
+
+    Attributes:
+        sketch: The distribution of the columns; `Uniform(⌈√n⌉)` by default. `Weighted(1)` gives
+            the method as it was published. It must not read the iterate.
+        row_sketch: That of the rows, if it is another. A sketch with its own weights or matrices
+            needs one.
+
+    Examples:
+        >>> A, b = jnp.array([[1.0], [1.0]]), jnp.array([1.0, 3.0])
+        >>> sj.run(jax.random.key(0), A, sj.ExtendedKaczmarz(), 5, b=b).value.round(4).tolist()
+        [2.0]
+    """
+
+    row_sketch: Sketch | None = eqx.field(default=None, kw_only=True, converter=_optional_sketch)
+    takes_rhs: ClassVar[Systems] = "any"
+
+    def __check_init__(self) -> None:
+        if self.sketch.adaptive or (self.row_sketch or self.sketch).adaptive:
+            raise ValueError("ExtendedKaczmarz cannot use an adaptive sketch. Use Uniform.")
+
+    def _halves(self, A: Matrix) -> Halves:
+        b = jnp.zeros((A.shape[0], 1), A.dtype)  # no sketch depends on it
+        rows = Kaczmarz(self.row_sketch or self.sketch, rhs=b)
+        return Halves(RangeProjection(self.sketch).prepared_for(A), rows.prepared_for(A))
+
+    def prepared_for(self, A: Matrix) -> Self:
+        columns, rows = self._halves(A)
+        return dataclasses.replace(self, sketch=columns.sketch, row_sketch=rows.sketch)
+
+    def default_start(self, A: Matrix) -> Array:
+        return jnp.zeros(goal_of(self).shape(A), A.dtype)
+
+    def state_from(self, X: Array, A: Matrix) -> ExtendedState:
+        if self.rhs is None:
+            return ExtendedState(X, X)
+        return ExtendedState(X, self.rhs - A @ X)
+
+    def _draws(self, key: PRNGKeyArray, A: Matrix) -> tuple[Draw, Draw]:
+        (columns, rows), keys = self._halves(A), jax.random.split(key)
+        unread = jnp.zeros((A.shape[1], 1), A.dtype)
+        return columns.draw_sketch(keys[0], unread, A), rows.draw_sketch(keys[1], unread, A)
+
+    @stepping
+    def step(self, key: PRNGKeyArray, state: ExtendedState, A: Matrix) -> ExtendedState:
+        (C, R), (X, Y) = self._draws(key, A), state
+        Q, T = sketched_basis(A, C)  # Q = ACT
+        if self.rhs is not None:
+            z = Y - Q @ (adjoint(Q) @ Y)
+            return ExtendedState(projected(R, X, A, self.rhs - z), z)
+        Y = added(Y, C, T @ (adjoint(Q) - (adjoint(Q) @ A) @ Y))
+        U, _ = sketched_basis(adjoint(A), R)
+        return ExtendedState(X - U @ (adjoint(U) @ (X - Y)), Y)
+
+    def _phases(self, A: Matrix) -> Phases | None:
+        halves, b = self._halves(A), self.rhs
+        if b is None or not all(few_indices(half, A) for half in halves):
+            return None
+        on_columns = projection(stored_adjoint(A), typical_draw(halves.columns, A))
+        on_rows = projection(A, typical_draw(halves.rows, A))
+
+        def apply(draws: tuple[Draw, Draw], state: ExtendedState) -> ExtendedState:
+            z = on_columns(draws[0], state.Y, jnp.zeros_like(state.X))
+            return ExtendedState(on_rows(draws[1], state.X, b - z), z)
+
+        return Phases(lambda key: self._draws(key, A), apply)
+
+    def input_status(self, A: Matrix) -> Int[Array, ""]:
+        usable = self.sketch.is_usable() & (self.row_sketch or self.sketch).is_usable()
+        return first_failure((~usable, Status.invalid_input))
+
+    def step_flops(self, A: Matrix, step: int) -> float:
+        (m, n), k = A.shape, goal_of(self).shape(A)[1]
+        C, R = (typical_draw(half, A) for half in self._halves(A))
+        product, c, r = 2 * stored_entries(A), C.shape[-1], R.shape[-1]
+        own = product + 2 * n * m if self.rhs is None else 4 * m * k
+        columns = c * (own + product * (C.ndim == 2) + 4 * m * c)
+        return columns + r * (4 * n * k + product * (R.ndim == 2) + 4 * n * r)

@@ -1,0 +1,50 @@
+"""What a table knows and an array of its values does not: its columns' types, and its labels."""
+
+from collections import Counter
+
+import jax.numpy as jnp
+import numpy as np
+
+from sketchjax._arguments import warn
+from sketchjax._linalg import AnyArray
+
+
+def part_types(value: object) -> set[str]:
+    """The names of the types of a table's columns, or of the arrays and numbers in a list."""
+    if isinstance(value, list | tuple):
+        # A list of Python's own numbers may be long, and one of each kind is enough.
+        parts = (
+            {type(part): part for part in value}.values()
+            if value and np.isscalar(value[0])
+            else value
+        )
+        return set().union(*map(part_types, parts))
+    dtypes = getattr(value, "dtypes", getattr(value, "dtype", type(value).__name__))
+    several = hasattr(dtypes, "__iter__") and not isinstance(dtypes, str)
+    return {str(dtype).lower() for dtype in (dtypes if several else [dtypes])}
+
+
+def given_eps(value: object) -> float:
+    """The eps of float32 if any part came in that type or a narrower one, and otherwise 0."""
+    narrow = "float32", "float16", "complex64", "float[pyarrow]"
+    found = any(kind in name for name in part_types(value) for kind in narrow)
+    return float(jnp.finfo("float32").eps) if found else 0.0
+
+
+def warn_if_reordered(axis: str, **labels: AnyArray) -> None:
+    """Warn if two of these pandas indexes hold the same labels in different orders."""
+    known = [(name, index) for name, index in labels.items() if hasattr(index, "equals")]
+    for name, index in known[1:]:
+        first, reference = known[0]
+        if not index.equals(reference) and Counter(index) == Counter(reference):
+            by_label = f"{name}.reindex({first}.{'index' if axis == 'rows' else axis})"
+            warn(
+                f"order of {name}",
+                f"The labels of {name} are those of {first}'s {axis} in another order, but they "
+                f"are paired by position. Put them in one order, as {by_label} does for a Series, "
+                f"or pass {name}.to_numpy() if the positions are right.",
+            )
+
+
+def warn_if_rows_reordered(**arguments: object) -> None:
+    warn_if_reordered("rows", **{n: getattr(v, "index", None) for n, v in arguments.items()})

@@ -1,0 +1,30 @@
+"""The warning for a cut-off that falls where it does because of the units of A's columns."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchjax._arguments import warn
+from sketchjax._linalg.lsqr import lengths
+from sketchjax._pseudoinverse.host.kernels.blas import HostMatrix, dot, nrm2, random
+
+
+def review(A: HostMatrix, solve: Callable[[NDArray], NDArray], rtol: float, dropped: int) -> None:
+    """Warn if A, with columns of norm 1, reaches clearly outside the range that `solve` kept."""
+    m, n = A.shape
+    sizes = lengths(dot(random(1, (8, m), A.dtype), A))
+    present = sizes > 0
+    if not present.any() or sizes.max() < 16 * sizes[present].min():
+        return
+    weights = present / np.where(present, sizes, 1)
+    outside = image = dot(A, random(2, (n, 2), A.dtype) * weights[:, None])
+    for _ in range(4):
+        outside = outside - dot(A, solve(outside))
+    level = max(rtol, 8 * np.finfo(A.dtype).eps) * nrm2(image)
+    if nrm2(outside) > 4 * level * dropped**0.5:
+        warn(
+            "scaling",
+            "The cut-off dropped a direction that it would keep if A's columns had equal norms. "
+            "Scale the columns, as lstsq(..., equilibrate=True) does, or lower rtol.",
+        )

@@ -1,0 +1,1 @@
+"""SciPy's BLAS and LAPACK, called with no copies or checks."""

@@ -1,0 +1,170 @@
+"""The Gram route: X = (A*A + λI)⁺A*, for a tall matrix of any rank.
+
+This projects on every coordinate sketch at once. It squares κ, which does no harm to a float32
+matrix since it works in float64. For a float64 matrix a second pass undoes the harm, up to κ ≈ 1e6.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchjax._linalg import adjoint, eps
+from sketchjax._pseudoinverse.host.kernels.blas import (
+    HostMatrix,
+    accumulate,
+    adjoint_dot,
+    dot,
+    gram,
+    is_sparse,
+    nrm2,
+    random,
+)
+from sketchjax._pseudoinverse.host.kernels.lapack import Cholesky, eigh, qr
+from sketchjax._pseudoinverse.host.root_form import GramInverse, Inverse, Root
+from sketchjax._pseudoinverse.host.routes import check
+from sketchjax._pseudoinverse.host.routes.deflate import Deflation, Limits, Outcome
+from sketchjax._pseudoinverse.problem import Filter, Route
+
+_DEFLATED = 192  # with fewer columns, the eigenvectors cost less than a search for small values
+_POLISHED = 40  # directions, a fifth of them at the large end
+
+
+class _Core(NamedTuple):
+    W: Root
+    rank: int
+    smallest: float  # of the kept values
+    limits: Limits
+    dropped: NDArray | None = None
+
+
+def _by_eigenvectors(G: NDArray, cut: Filter, damping: float, unit: float) -> _Core:
+    values, V = eigh(G)
+    sigma, V = np.sqrt(np.maximum(values[::-1], 0)), V[:, ::-1]
+    limits = Limits.at(sigma[0], 0, cut, eps(G), unit)
+    rank = min(int(cut.rank(sigma)), int((sigma > limits.cutoff).sum()))
+    W = Root.of(V[:, :rank] / np.sqrt(sigma[:rank] ** 2 + damping), triangular=False)
+    return _Core(W, rank, sigma[max(rank - 1, 0)], limits, V[:, rank:])
+
+
+def _by_cholesky(G: NDArray, cut: Filter, damping: float, unit: float) -> _Core | None:
+    """For a small G whose norms alone show that nothing lies under the cut-off."""
+    upper, identity = np.sqrt(nrm2(G)), np.eye(len(G), dtype=G.dtype)
+    W = Cholesky.of(G).inverse_root()
+    if not Limits.at(upper, 0, cut, eps(G), unit).cutoff * nrm2(W) < 1:
+        return None
+    limits = Limits.at(np.sqrt(nrm2(G) ** 2 / G.trace().real), 0, cut, eps(G), unit)
+    smallest = 1 / np.sqrt((abs(W) ** 2).sum(axis=1).max())
+    W = Cholesky.of(G + damping * identity).inverse_root() if damping else W
+    return _Core(Root.of(W, triangular=True), len(G), smallest, limits)
+
+
+def _core(
+    G: NDArray, cut: Filter, damping: float, unit: float, seed: int, spectral: bool
+) -> _Core | None:
+    if not spectral and len(G) >= _DEFLATED:
+        limits = Limits.of(G, True, cut, unit, seed)
+        deflation = Deflation(G, Cholesky, True, limits, seed)
+        outcome = deflation.run(hermitian=True)
+        if outcome is Outcome.unresolved:
+            return None
+        if outcome is Outcome.clear:
+            return _Core(deflation.root(damping), deflation.rank, deflation.smallest, limits)
+    elif not spectral and (core := _by_cholesky(G, cut, damping, unit)):
+        return core
+    return _by_eigenvectors(G, cut, damping, unit)
+
+
+def _polished(W: Root, G: NDArray, normal: Callable[[NDArray], NDArray], seed: int) -> Root:
+    """A Newton step on M = WW* within the span of A's smallest and largest singular vectors.
+
+    Squaring κ does most of its harm there, so a few thin products often spare the second pass.
+    """
+    M, split = W.squared_times, _POLISHED // 5
+    U = random(seed, (len(G), min(_POLISHED, len(G))), G.dtype)
+    U = qr(np.hstack([M(M(U[:, split:])), dot(G, dot(G, U[:, :split]))]))[0]
+    Y = normal(M(M(U)))  # MU, without the part that rounding put in the null space
+    D = Y - M(normal(Y))
+    D -= dot(U, adjoint_dot(U, D)) / 2
+    # M is to gain DU* + UD*. Half of that goes to each factor, but all that is outside the range.
+    pair = np.hstack([D, U])
+    image = normal(pair)
+    return W.plus(pair - M(image) / 2, adjoint(W.adjoint_times(np.roll(image, D.shape[1], 1))))
+
+
+def _second_pass(A: HostMatrix, W: NDArray, damping: float) -> Inverse:
+    """Q = AW is nearly orthonormal, so (3I − Q*Q)/2 is nearly the inverse root of Q*Q."""
+    Q = dot(A, W)
+    step = -gram(Q, Q.dtype) / 2 - (damping / 2 * gram(W, W.dtype) if damping else 0)
+    np.fill_diagonal(step, step.diagonal() + 1.5)
+    return _TwoPasses(W, Q, step)
+
+
+class _TwoPasses(Inverse):
+    """W·step and Q·step, with the second product left unformed."""
+
+    def __init__(self, W: NDArray, Q: NDArray, step: NDArray) -> None:
+        super().__init__(dot(W, step), Q, len(W), Route.gram)
+        self.W, self.Q, self.step = W, Q, step
+
+    def right_times(self, Z: NDArray) -> NDArray:
+        return dot(self.Q, dot(self.step, Z))
+
+    def right_adjoint_times(self, B: NDArray) -> NDArray:
+        return dot(self.step, adjoint_dot(self.Q, B))
+
+    def right_factor(self) -> NDArray:
+        return dot(self.Q, self.step)
+
+    def write(self, out: NDArray, scale: np.floating) -> None:
+        accumulate(out, (2 * self.root - self.W) * scale, adjoint(self.Q), keep=0)
+
+
+def by_gram(
+    A: HostMatrix, cut: Filter, seed: int, spectral: bool = False, refined: bool = False
+) -> Inverse | None:
+    """With `spectral`, by eigenvectors.
+
+    If X is to be applied with iterative refinement, that stands in for the second pass.
+    """
+    n, unit, G = A.shape[1], eps(A), gram(A, np.promote_types(A.dtype, np.float64))
+    widened, damping = G.dtype != A.dtype, float(cut.root or 0) ** 2
+    if (core := _core(G, cut, damping, unit, seed, spectral)) is None:
+        return None
+    W, rank, smallest, (largest, cutoff, *_), dropped = core
+    condition = np.sqrt((largest**2 + damping) / (smallest**2 + damping))
+    allowed, V = check.allowance(condition, unit), random(seed, (n, check.PROBES), G.dtype)
+    # G shows nothing under about √eps·σ₁, so it may have dropped what the cut-off would keep.
+    unseen = rank < n and rank != cut.limit and cutoff > cut.cutoff(largest)
+    # Refinement mends any small error but a tilt towards dropped values.
+    enough = max(allowed, unit**0.25) if refined and (unseen or rank == n) else allowed
+
+    def normal(V: NDArray) -> NDArray:
+        return (dot(G, V) if widened else adjoint_dot(A, dot(A, V))) + damping * V
+
+    def error_of(W: Root) -> float:
+        # X(Av) is furthest from v along the large singular vectors. Lean on those, unless a
+        # second pass is needless or would fill in a sparse matrix.
+        M, probes = W.squared_times, V if widened or is_sparse(A) else dot(G, V)
+        error = check.projector_error(lambda V: M(normal(V)), lambda V: normal(M(V)), M(V), probes)
+        if not unseen or error > enough:
+            return error
+        null = V / check.PROBES**0.5
+        for _ in range(3):
+            null = null - M(normal(null))
+        annihilated = nrm2(dot(A, null.astype(A.dtype))) <= cut.cutoff(largest) / 2
+        orthogonal = nrm2(adjoint_dot(null, M(V))) <= allowed * nrm2(M(V))
+        return error if annihilated and orthogonal else np.inf
+
+    error = error_of(W)
+    if not error <= enough and not widened and not spectral:
+        W, dropped = _polished(W, G, normal, seed), None
+        error = error_of(W)
+    if error <= enough:
+        return GramInverse(A, W, rank, condition, dropped)
+    # The error before any polish is a fraction of κ²·eps. The second pass squares it.
+    repairable = rank == n and max(condition**2 * unit / 8, error) ** 2 <= allowed
+    if repairable and not widened and not refined:
+        return _second_pass(A, core.W.dense(), damping)
+    return None

@@ -1,0 +1,97 @@
+"""The LU route, for a square matrix of full or nearly full rank and no damping."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchjax._linalg import adjoint, eps
+from sketchjax._linalg.lsqr import lengths
+from sketchjax._pseudoinverse.host.kernels.blas import (
+    accumulate,
+    adjoint_dot,
+    dot,
+    gram,
+    nrm2,
+    random,
+)
+from sketchjax._pseudoinverse.host.kernels.lapack import LU, Cholesky, eigh, triangle_squared
+from sketchjax._pseudoinverse.host.root_form import Inverse
+from sketchjax._pseudoinverse.host.routes import check
+from sketchjax._pseudoinverse.host.routes.deflate import Deflation, Limits, Outcome
+from sketchjax._pseudoinverse.problem import Filter, Route
+
+_DEFLATED = 192  # the least size beside which a block of small vectors is worth it
+_BLURRED = 1000  # a cut-off under this many eps·σ₁ is itself blurred by rounding
+
+
+def _small(A: NDArray, cut: Filter, hermitian: bool) -> Inverse | None:
+    """Exact bounds cost a small matrix less than estimates do."""
+    if hermitian and A.diagonal().real.min() >= 0:
+        if np.isnan((factors := Cholesky.of(A)).L[0, 0]):
+            return None
+        X = triangle_squared(factors.inverse_root())
+    else:
+        X = LU.of(A).inverse()
+    error = nrm2(dot(X, A) - np.eye(len(A), dtype=A.dtype))
+    allowed = check.allowance(lengths(A).max() * lengths(X).max(), eps(A))
+    clear = cut.cutoff(nrm2(A)) * nrm2(X) < 1
+    return Inverse(X, None, len(A), Route.lu) if clear and error <= allowed else None
+
+
+def _error(X: NDArray, A: NDArray, seed: int) -> float:
+    V = random(seed, (len(A), check.PROBES), A.dtype)
+    return check.projector_error(
+        lambda V: dot(X, dot(A, V)), lambda V: adjoint_dot(A, adjoint_dot(X, V)), dot(X, V), V
+    )
+
+
+def _trimmed(X: NDArray, limits: Limits) -> tuple[NDArray, int] | None:
+    """X without its values from 1/cutoff up, and their number, unless one is in doubt."""
+    values, V = eigh(gram(adjoint(X), X.dtype))
+    drop = values * limits.cutoff**2 >= 1
+    if (~drop & (values * limits.doubt**2 > 1)).any():
+        return None
+    return accumulate(X, -V[:, drop], adjoint_dot(V[:, drop], X)), int(drop.sum())
+
+
+def _by_cholesky(A: NDArray, limits: Limits, seed: int) -> Inverse | Outcome:
+    """X = WW*, which is semidefinite however it is rounded."""
+    deflation = Deflation(A, Cholesky, False, limits, seed)
+    outcome = deflation.run(hermitian=True)
+    if outcome is not Outcome.clear:
+        return outcome
+    X = deflation.root().squared()
+    allowed = check.allowance(limits.largest / deflation.smallest, eps(A))
+    passed = _error(X, A, seed) <= allowed
+    return Inverse(X, None, deflation.rank, Route.lu) if passed else Outcome.too_many
+
+
+def by_lu(A: NDArray, cut: Filter, seed: int, hermitian: bool) -> Inverse | None:
+    if len(A) < _DEFLATED:
+        return _small(A, cut, hermitian)
+    limits = Limits.of(A, False, cut, eps(A), seed)
+    largest, cutoff = limits.largest, limits.cutoff
+    if hermitian and A.diagonal().real.min() >= -cutoff and A.diagonal().real.max() > 0:
+        found = _by_cholesky(A, limits, seed)
+        if found is not Outcome.unresolved:  # else A is probably indefinite
+            return found if isinstance(found, Inverse) else None
+
+    deflation = Deflation(A, LU, False, limits, seed)
+    outcome, rank = deflation.run(hermitian), deflation.rank
+    # Trimming parts close values less cleanly than the SVD, which shows unless rounding blurs them.
+    blurred = cutoff < min(_BLURRED * eps(A) * largest, 12 * deflation.smallest)
+    trim = outcome is Outcome.clustered and blurred and not hermitian
+    if outcome is not Outcome.clear and not trim:
+        return None
+    assert isinstance(deflation.factors, LU)
+    X = accumulate(deflation.factors.inverse(), deflation.V / -largest, adjoint(deflation.U))
+    if trim:
+        if (trimmed := _trimmed(X, limits)) is None:
+            return None
+        X, rank = trimmed[0], rank - trimmed[1]
+
+    allowed = check.allowance(largest / max(deflation.smallest, cutoff), eps(A))
+    error = _error(X, A, seed)
+    if allowed < error < allowed**0.5:  # a Newton step undoes what pivot growth did to a benign A
+        X = accumulate(2 * X, -dot(X, A), X)
+        error = _error(X, A, seed)
+    return Inverse(X, None, rank, Route.lu) if error <= allowed else None

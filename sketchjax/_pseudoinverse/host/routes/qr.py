@@ -1,0 +1,34 @@
+"""The QR route: the fallback for a tall matrix whose Gram matrix would lose too much."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchjax._pseudoinverse.host.kernels.blas import dot, nrm2
+from sketchjax._pseudoinverse.host.kernels.lapack import divide, qr
+from sketchjax._pseudoinverse.host.root_form import Inverse
+from sketchjax._pseudoinverse.host.routes.lu import by_lu
+from sketchjax._pseudoinverse.host.routes.svd import by_svd
+from sketchjax._pseudoinverse.problem import Filter, Route
+
+
+def _of_triangle(R: NDArray, cut: Filter, seed: int) -> Inverse | None:
+    """By substitution if R is clear of the cut-off, and else by deflation."""
+    n, identity = len(R), np.eye(len(R), dtype=R.dtype)
+    W = divide(R, identity)
+    if not cut.cutoff(nrm2(R)) * nrm2(W) < 1:
+        return by_lu(R, cut, seed, hermitian=False) if cut.root is None else None
+    if cut.root is None:
+        return Inverse(W, None, n, Route.qr)
+    Q, R = qr(np.vstack([cut.root * identity, R]))  # in this order, it suits any damping
+    return Inverse(divide(R, identity), Q[n:], n, Route.qr)
+
+
+def by_qr(A: NDArray, cut: Filter, seed: int, spectral: bool) -> Inverse:
+    """X = R⁺Q*, at worst by the SVD of R."""
+    Q, R = qr(A)
+    found = None if spectral else _of_triangle(R, cut, seed)
+    X = by_svd(R, cut, hermitian=False) if found is None else found
+    right = Q if X.right is None else dot(Q, X.right)
+    return dataclasses.replace(X, right=right, route=Route.qr if found else Route.svd)

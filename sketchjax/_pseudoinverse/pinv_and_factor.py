@@ -1,0 +1,194 @@
+"""pinv and factor."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
+from scipy.sparse.linalg import LinearOperator
+
+from sketchjax._linalg import is_traced, seed_of
+from sketchjax._operands import Matrix, MatrixLike, as_matrix, as_operand, compiler_placed, in_jax
+from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_of
+from sketchjax._pseudoinverse.factorization import Factorization, hermitian_part
+from sketchjax._pseudoinverse.host import one_matrix as host
+from sketchjax._pseudoinverse.host import small_batches
+from sketchjax._pseudoinverse.primitive import Solver, on_host, placed, runs_at_once, traced_solve
+from sketchjax._pseudoinverse.problem import AnyMatrix, Form, Options, Problem, Result
+from sketchjax._pseudoinverse.saved_width import FactorPair
+from sketchjax._pseudoinverse.settings import (
+    Settings,
+    either_rtol,
+    for_each,
+    is_default_cutoff,
+    options_for,
+    own_eps,
+)
+from sketchjax._pseudoinverse.staged import one_matrix as staged
+
+_SOLVER = Solver(
+    "pseudoinverse", host.pseudoinverse, small_batches.pseudoinverses, staged.pseudoinverse
+).registered()
+
+
+@eqx.filter_custom_jvp
+def _pinv(A: Matrix, settings: Settings, seed: Array, _: None, options: Options) -> Array:
+    return traced_solve(_SOLVER, Problem(A, settings.filter(), seed), options).value
+
+
+@_pinv.def_jvp
+def _pinv_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (A, settings, seed, _, options), (dA, d_settings, *_) = primals, tangents
+    problem = Problem(A, settings.filter(), seed)
+    result = traced_solve(_SOLVER, problem, options._replace(differentiated=True))
+    known = Known.of(result, A, options)
+    if options.hermitian:
+        A, dA = (
+            eqx.filter_jvp(hermitian_part, (A,), (dA,))
+            if dA is not None
+            else (hermitian_part(A), dA)
+        )
+    X = differentiable(result.value, A, settings.damping, None, known)
+    return X, tangent_of(X, (A, settings.damping, None), (dA, d_settings.damping, None), known)
+
+
+def _factorization(
+    A: Matrix, result: Result, settings: Settings, options: Options
+) -> Factorization:
+    damping = None if settings.damping is None else jnp.asarray(settings.damping)
+    return Factorization(
+        result.rank,
+        result.status,
+        result.route,
+        A,
+        FactorPair(result.value, result.right),
+        result.scale,
+        damping,
+        _hermitian=options.hermitian,
+        _dual=A.shape[-2] < A.shape[-1],
+    )
+
+
+def _factor(A: Matrix, settings: Settings, seed: Array, _: None, options: Options) -> Factorization:
+    result = traced_solve(_SOLVER, Problem(A, settings.filter(), seed), options)
+    return _factorization(A, result, settings, options)
+
+
+def _cuts(settings: Settings, options: Options) -> bool:
+    """Whether a damped problem is known to have a cut-off above the default one."""
+    if settings.damping is None or is_traced((settings.rtol, settings.atol)):
+        return False
+    above = (settings.rtol > 1.01 * options.rounding) | (settings.atol > 0)
+    return settings.rank is not None or bool(above.all())
+
+
+@compiler_placed
+def pinv(
+    A: MatrixLike | None = None,
+    rtol: ArrayLike | None = None,
+    hermitian: bool = False,
+    *,
+    key: PRNGKeyArray | None = None,
+    rcond: ArrayLike | None = None,
+    atol: ArrayLike = 0,
+    damping: ArrayLike = 0,
+    a: MatrixLike | None = None,
+    rank: ArrayLike | None = None,
+) -> Inexact[Array, "... n m"]:
+    """The Moore-Penrose pseudoinverse; a replacement for `jnp.linalg.pinv`.
+
+    The result is within 100·max(κ, 10)·eps of the SVD's at the same cut-off. It is NaN where
+    `factor` would report a failure, as for non-finite input.
+
+    Args:
+        A: An array of shape (..., m, n), a sparse matrix or an operator.
+        rtol: Singular values up to `atol + rtol·σ₁` count as zero; 4·sqrt(m + n)·eps by default.
+            Like `atol` and `damping`, it may be traced, and may hold one value for each matrix.
+        hermitian: Use the Hermitian part of A, and give an exactly Hermitian result. The result
+            is NaN if A is further than √eps from that part.
+        key: Seeds the sketches. The default is fixed, and the choice affects rounding only.
+        rcond: Another name for `rtol`.
+        atol: The absolute part of the cut-off.
+        damping: λ, for (A*A + λI)⁻¹A*: each kept value σ gives σ/(σ² + λ). It is differentiable.
+        a: Another name for `A`.
+        rank: Keep at most this many singular values, the largest ones. The cut-off still applies.
+            It may be traced, and may hold one number for each matrix.
+
+    Returns:
+        A⁺, of shape (..., n, m) and at least 32 bits.
+
+    Examples:
+        >>> sj.pinv([[1.0, 1.0], [1.0, 1.0]]).round(6).tolist()
+        [[0.25, 0.25], [0.25, 0.25]]
+        >>> sj.pinv(jnp.diag(jnp.array([4.0, 2.0, 1.0])), rank=2).diagonal().tolist()
+        [0.25, 0.5, 0.0]
+    """
+    if A is not None and a is not None:
+        raise TypeError("A and a are the same argument. Pass only one.")
+    given, rtol = a if A is None else A, either_rtol(rtol, rcond)
+    unit = own_eps(given, A := as_operand(given, batched=True))
+    settings = Settings.of(A, unit, rtol, atol, damping, rank)
+    options = options_for(A, unit, Form.dense, settings, hermitian, None)
+    if runs_at_once(A, settings, key):
+        options = options._replace(review=is_default_cutoff(rtol, atol))
+        problem = Problem(A, settings.filter(), seed_of(key))
+        return placed(on_host(_SOLVER, problem, options).value, A)
+    return for_each(_pinv, in_jax(A), settings, seed_of(key), None, options)
+
+
+def pinv_report(A: AnyMatrix, rtol: float | None, hermitian: bool, rank: int | None) -> Result:
+    """What a direct call of `pinv` computes for one matrix, with its rank, status and route."""
+    unit = own_eps(A, A := as_operand(A))
+    settings = Settings.of(A, unit, rtol, 0, 0, rank)
+    options = options_for(A, unit, Form.dense, settings, hermitian, None)._replace(
+        review=rtol is None
+    )
+    problem = Problem(A, settings.filter(), seed_of(None))
+    if runs_at_once(A):
+        return on_host(_SOLVER, problem, options)
+    return traced_solve(_SOLVER, problem._replace(A=in_jax(A)), options)
+
+
+@compiler_placed
+def factor(
+    A: MatrixLike,
+    rtol: ArrayLike | None = None,
+    hermitian: bool = False,
+    *,
+    key: PRNGKeyArray | None = None,
+    max_rank: int | None = None,
+    atol: ArrayLike = 0,
+    damping: ArrayLike = 0,
+    rank: ArrayLike | None = None,
+) -> Factorization:
+    """A⁺ as two factors, with the rank and a status.
+
+    Args:
+        A: An array of shape (..., m, n), a sparse matrix or an operator.
+        rtol: The cut-off relative to σ₁, as in `pinv`.
+        hermitian: As in `pinv`.
+        key: As in `pinv`.
+        max_rank: A bound on the rank. Memory is then O((m + n)·max_rank), and A is used only
+            through products. Without it the factors have min(m, n) columns, except that a direct
+            call on a CPU gives about as many as a low rank needs.
+        atol: As in `pinv`.
+        damping: As in `pinv`.
+        rank: As in `pinv`. Unless it is traced, the factors have no more columns than that.
+
+    Examples:
+        >>> F = sj.factor(jnp.ones((3, 2)))
+        >>> int(F.rank), (F @ jnp.array([2.0, 2.0, 2.0])).round(6).tolist()
+        (1, [1.0, 1.0])
+    """
+    unit = own_eps(given := A, A := as_matrix(given, batched=True))
+    settings = Settings.of(A, unit, rtol, atol, damping, rank)
+    options = options_for(A, unit, Form.factors, settings, hermitian, max_rank)
+    operand = as_operand(given) if isinstance(given, LinearOperator) else A
+    if runs_at_once(operand, settings, key):
+        form = Form.compact if A.ndim == 2 else Form.factors
+        options = options._replace(form=form, review=is_default_cutoff(rtol, atol))
+        result = on_host(_SOLVER, Problem(operand, settings.filter(), seed_of(key)), options)
+        F = _factorization(A, placed(result, A), settings, options)
+    else:
+        F = for_each(_factor, A, settings, seed_of(key), None, options)
+    return dataclasses.replace(F, _cuts=True) if _cuts(settings, options) else F

@@ -1,0 +1,45 @@
+"""Levenberg-Marquardt damping, with backtracking so that no step is wasted."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from sketchjax._linalg import control, eps
+
+_BACKTRACKS = 12  # down to 6e-8 of the step, which single precision no longer sees
+_SHRINK = 0.25  # the step's factor at each backtrack
+
+
+def judge(
+    loss: Callable[[Array], Float[Array, ""]],
+    start: Float[Array, ""],
+    own_slope: Float[Array, ""],
+    slope: Float[Array, ""],
+    bend: Float[Array, ""],
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """(length, factor on the damping) for a step whose model is loss(0) − slope·t + bend·t²/2.
+
+    `slope` comes from the gradients given, which may be clipped or averaged over other batches.
+    The loss's own slope is swapped for it, so that only the curvature is on trial.
+    """
+    one = jnp.ones_like(slope)
+    noise = 10 * eps(slope) * jnp.abs(start)
+
+    def gain(t: Array) -> Array:
+        return (start - loss(t) + t * (own_slope + slope)).astype(slope.dtype)
+
+    def too_long(carry: tuple[Array, Array]) -> Array:
+        t, gained = carry
+        return ~(gained >= 1e-4 * t * slope - noise) & (t > _SHRINK**_BACKTRACKS)
+
+    def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] * _SHRINK, gain(carry[0] * _SHRINK)
+
+    length, gained = control.while_loop(too_long, shorten, (one / _SHRINK, -jnp.inf * one))
+    predicted = slope - bend / 2
+    ratio = jnp.where(length < 1, 0, gained / predicted)
+    factor = jnp.select(
+        [predicted <= noise, ratio > 0.75, ratio < 0.25], [one, one / 4, 3 * one], one
+    )
+    return jnp.where(jnp.isfinite(gained), length, 0), factor
