@@ -90,7 +90,7 @@ def _by_blocks(options: argparse.Namespace, blocks: Iterator[Rows], settings: di
         fits = fits or [sj.RunningFit(A[:0], own[:0]) for own, _ in sides]
         added = [fit.add(A, *own) for fit, own in zip(fits, sides, strict=True)]
         fits, m, size = jax.block_until_ready(added), m + len(A), math.hypot(size, _length(b))
-    found = [fit.solve(**settings) for fit in fits]
+    found: list = [fit.solve(**settings) for fit in fits]
     fit = jax.tree.map(lambda *each: np.stack(each, -1), *found) if apart else found[0]
     return _Solved(fit, (m, A.shape[1]), names, size)
 

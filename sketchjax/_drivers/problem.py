@@ -26,6 +26,7 @@ from sketchjax._operands.values import rounded
 from sketchjax._protocol import Method, MethodLike, as_iterate, as_method, goal_of, phases_of
 from sketchjax._protocol.goals import Goal
 from sketchjax._status import Status, first_failure
+from sketchjax.sketches._by_weight import with_totals
 
 _AHEAD = 128  # steps drawn at once, which spreads the generator's fixed cost thinly enough
 
@@ -118,7 +119,7 @@ class Problem(eqx.Module):
         if x0 is not None:
             finite &= jnp.isfinite(x0).all()
             x0 = jnp.where(finite, x0, 0).reshape(goal_of(method).shape(A)) / self.unscale
-        self.x0, self.method = x0, method.prepared_for(self.A)
+        self.x0, self.method = x0, with_totals(method.prepared_for(self.A))
         status = self.method.input_status(frozen(self.A))
         self.status = jnp.where(finite, status, Status.nonfinite_input)
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 from sketchjax._linalg import AnyArray, adjoint, norm
 from sketchjax._operands import Matrix, View, stored_entries
 from sketchjax._operands.closures import reads
-from sketchjax._protocol.method import Method, goal_of, stepping
+from sketchjax._protocol.method import Method, goal_of, is_built_in, stepping
 from sketchjax._protocol.phases import Phases
 from sketchjax._status import Status, first_failure
 from sketchjax.sketches import MaxDistance, Sketch, Uniform, Weighted
@@ -151,5 +151,8 @@ def is_adaptive(method: Sketched, A: Matrix) -> bool:
 
 def few_indices(method: Sketched, A: Matrix) -> bool:
     """Whether the sketches can be drawn ahead, and that saves time."""
+    known = is_built_in(method, "draw_sketch") and is_built_in(method.sketch, "sample")
+    if not known or method.sketch.adaptive:
+        return False
     S = typical_draw(method, A)
-    return S.ndim == 1 and S.size <= _FEW_INDICES and not is_adaptive(method, A)
+    return S.ndim == 1 and S.size <= _FEW_INDICES

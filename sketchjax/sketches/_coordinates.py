@@ -1,6 +1,5 @@
 """Sketches that choose columns, of the identity or of the iterate."""
 
-import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -19,7 +18,8 @@ from sketchjax.sketches._base import (
     block_squares,
     is_distribution,
 )
-from sketchjax.sketches._subsets import all_bags, all_subsets, by_weight, require_enough, subset
+from sketchjax.sketches._by_weight import ByWeight
+from sketchjax.sketches._subsets import all_bags, all_subsets, require_enough, subset
 
 
 class Uniform(Sized):
@@ -71,7 +71,7 @@ def _optional_weights(weights: Values | None) -> Array | None:
     return None if weights is None else as_weights(weights, "weights")
 
 
-class Weighted(Sized):
+class Weighted(ByWeight):
     """τ distinct columns of the identity; a subset's probability follows its total weight.
 
     The default weights give the paper's convenient probabilities, p ∝ Tr(S*G²S), where GS is
@@ -86,7 +86,6 @@ class Weighted(Sized):
     weights: Float[Array, " n"] | None = eqx.field(
         default=None, converter=_optional_weights, kw_only=True
     )
-    _totals: Float[Array, " n"] | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def sample(self, key: PRNGKeyArray, A: Matrix, X: Array) -> Int[Array, " tau"]:
         n = A.shape[1]
@@ -96,20 +95,18 @@ class Weighted(Sized):
             raise ValueError(f"Weighted needs {n} weights here, one per column. Pass weights=...")
         # One index by weight and the rest uniformly gives P(C) ∝ Σ weights[C].
         first_key, rest_key = jax.random.split(key)
-        first = by_weight(
-            first_key, self.weights.cumsum() if self._totals is None else self._totals, 1
-        )
+        first = self._by_weight(first_key, 1)
         rest = subset(rest_key, n - 1, size - 1)
         return jnp.concatenate([first, jnp.where(rest >= first, rest + 1, rest)])
 
     def prepared_for(self, A: Matrix, power: float) -> Sketch:
-        if self._totals is not None:
+        if self.weights is not None:
             return self
-        weights = self.weights
-        if weights is None:
-            weights = block_squares(A, power)
-            weights = jnp.where(is_distribution(weights), weights, 1)
-        return dataclasses.replace(self, weights=weights, _totals=weights.cumsum())
+        values = block_squares(A, power)
+        return Weighted(self.size, weights=jnp.where(is_distribution(values), values, 1))
+
+    def _weights(self) -> Array | None:
+        return self.weights
 
     def list_outcomes(self, A: Matrix, limit: int) -> Listing | None:
         subsets = all_subsets(A.shape[1], self._width(A.shape[1]), limit)

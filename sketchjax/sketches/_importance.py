@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 from sketchjax._linalg import AnyArray, control, default_rtol, eps, lapack, norm, safe_divide
 from sketchjax._operands import Matrix, finite_part
 from sketchjax.sketches._base import Listing, Sized, Sketch, block
-from sketchjax.sketches._subsets import all_bags, all_subsets, by_weight, require_enough
+from sketchjax.sketches._by_weight import ByWeight
+from sketchjax.sketches._subsets import all_bags, all_subsets, require_enough
 
 _NEVER = -1e30  # a logarithm of zero that can be added and subtracted
 
@@ -27,7 +28,7 @@ def _unprepared(name: str) -> TypeError:
     return TypeError(f"{name} depends on the method. Draw it with method.draw_sketch(key, X, A).")
 
 
-class Leverage(Sized):
+class Leverage(ByWeight):
     """τ columns of the identity, drawn independently in proportion to the leverage scores.
 
     These are the diagonal of A⁺A, or of AA⁺ for a method that sketches rows. The drivers compute
@@ -35,20 +36,21 @@ class Leverage(Sized):
     """
 
     _scores: Float[Array, " n"] | None = eqx.field(default=None, kw_only=True, repr=False)
-    _totals: Float[Array, " n"] | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def prepared_for(self, A: Matrix, power: float) -> Sketch:
         if self._scores is not None:
             return self
         values, V = _right_vectors(A, 1)
         scores = jnp.abs(V) ** 2 @ (values > default_rtol(A)).astype(values.dtype)
-        scores = jnp.where(scores.any(), scores, 1)
-        return Leverage(self.size, _scores=scores, _totals=scores.cumsum())
+        return Leverage(self.size, _scores=jnp.where(scores.any(), scores, 1))
+
+    def _weights(self) -> Array | None:
+        return self._scores
 
     def sample(self, key: PRNGKeyArray, A: Matrix, X: Array) -> Int[Array, " tau"]:
         n, prepared = A.shape[1], self.prepared_for(A, 1)
-        assert isinstance(prepared, Leverage) and prepared._totals is not None
-        return by_weight(key, prepared._totals, self._width(n))
+        assert isinstance(prepared, Leverage)
+        return prepared._by_weight(key, self._width(n))
 
     def list_outcomes(self, A: Matrix, limit: int) -> Listing | None:
         found = all_bags(A.shape[1], self._width(A.shape[1]), limit)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from sketchjax._linalg import control
 
@@ -32,12 +32,6 @@ def subset(key: PRNGKeyArray, n: int, size: int) -> Int[Array, " size"]:
         return chosen.at[j].set(jnp.where(jnp.any(chosen == picks[j]), tops[j], picks[j]))
 
     return control.fori_loop(0, size, settle, jnp.full_like(picks, -1))
-
-
-def by_weight(key: PRNGKeyArray, totals: Float[Array, " n"], size: int) -> Int[Array, " size"]:
-    """Independent indices, from the running totals of their weights, in O(log n) each."""
-    levels = totals[-1] * (1 - jax.random.uniform(key, (size,), totals.dtype))
-    return jnp.searchsorted(totals, levels).astype(jnp.int32)
 
 
 def all_subsets(n: int, size: int, limit: int) -> Int[np.ndarray, "count size"] | None:
