@@ -41,6 +41,10 @@ package:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+	touch $@ $(VENV)/.test $(VENV)/.plot
+
 # Each stamp stands for the package installed with the extra of that name.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"

@@ -1,6 +1,7 @@
 """Settings shared by the tests and the doctests."""
 
 import collections
+import gc
 import os
 import pathlib
 
@@ -18,9 +19,12 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)  # so that a mesh really divides its arrays
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The suite's time goes into compiling small programs, not into running them.
+# The suite's time goes into tracing and compiling small programs, not into running them.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 if not os.environ.get("SKETCHJAX_FULL_COMPILER"):
     jax.config.update("jax_disable_most_optimizations", True)
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # for the tests' own processes
     if jax.__version_info__ < (0, 11):  # later versions have dropped the first flag
         flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         os.environ.setdefault("XLA_FLAGS", flags)

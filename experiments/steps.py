@@ -166,6 +166,7 @@ def row(name: str, shape: tuple[int, int], seconds: float) -> common.Row:
     method, loop, matrix, _ = CASES[name]
     A, key = matrix(*shape), jax.random.key(0)
     step = loop(A, method.sketch.size)
+    seconds *= 4 if scipy.sparse.issparse(A) else 1  # their set-up is longer, and so is its scatter
     steps = int(seconds / min(_seconds(step) for _ in range(20))) + 8
     peer = min(_seconds(lambda: [step() for _ in range(steps // 4)]) for _ in range(2))
     b = A @ np.ones(shape[1]) if loop in (kaczmarz, extended, coordinate_descent) else None
@@ -189,7 +190,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     options = parser.parse_args(arguments)
     rows = [
-        row(name, shape, 0.05 if options.quick else 0.7)
+        row(name, shape, 0.05 if options.quick else 0.5)
         for name in options.only
         for shape in CASES[name].shapes[: 1 if options.quick else 2]
     ]

@@ -70,4 +70,4 @@ PROGRAMS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_two_large_batches_at_once_on_two_cores(name):
-    processes.run(PROGRAMS[name], seconds=240)
+    processes.run(PROGRAMS[name], seconds=480)

@@ -100,7 +100,10 @@ class Sparse(Operator):
         return shortcut(fast, by_product)(self, indices)
 
     def adjoint(self) -> "Sparse":
-        """A* with entries of its own, whose rows cost no more to read than those of A."""
+        """A* with entries of its own, whose rows cost no more to read than those of A.
+
+        Its repeated positions need not be neighbours, so take its `squared_norms` from A.
+        """
         order = self.by_column
         back = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
         entries = self.data[order].conj(), self.cols[order], self.rows[order]

@@ -12,7 +12,7 @@ from sketchjax._linalg import adjoint
 from sketchjax._methods.projections.kaczmarz import Kaczmarz
 from sketchjax._methods.projections.range_projection import RangeProjection
 from sketchjax._methods.projections.row_action import projected, projection
-from sketchjax._operands import Matrix, stored_adjoint, stored_entries
+from sketchjax._operands import Matrix, stored_entries
 from sketchjax._protocol import (
     Phases,
     Sketched,
@@ -107,7 +107,7 @@ class ExtendedKaczmarz(Sketched):
         halves, b = self._halves(A), self.rhs
         if b is None or not all(few_indices(half, A) for half in halves):
             return None
-        on_columns = projection(stored_adjoint(A), typical_draw(halves.columns, A))
+        on_columns = projection(A, typical_draw(halves.columns, A), of_adjoint=True)
         on_rows = projection(A, typical_draw(halves.rows, A))
 
         def apply(draws: tuple[Draw, Draw], state: ExtendedState) -> ExtendedState:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from sketchjax._autodiff import frozen
 from sketchjax._linalg import adjoint, control, eps, norm, range_basis, safe_divide, shortcut
-from sketchjax._operands import Matrix, Operator, Sparse, rough_size
+from sketchjax._operands import Matrix, Operator, Sparse, rough_size, stored_adjoint
 from sketchjax._operands.sparse import Piece
 from sketchjax.sketches._base import Draw, combine, sketched_basis
 
@@ -68,15 +69,18 @@ def _on_one_row(
     return A.fold(i, True, lambda X, row: X.at[row.places[0]].add(adjoint(row.values) * step), X)
 
 
-def projection(A: Matrix, S: jax.ShapeDtypeStruct) -> Callable[[Draw, Array, Array], Array]:
-    """(S, X, b) ↦ `projected`, for an A of safe scale and sketches of this shape."""
-    if S.shape != (1,) or (isinstance(A, Operator) and not isinstance(A, Sparse)):
+def projection(
+    A: Matrix, S: jax.ShapeDtypeStruct, of_adjoint: bool = False
+) -> Callable[[Draw, Array, Array], Array]:
+    """(S, X, b) ↦ `projected` for A or A*, of safe scale, and for sketches of this shape."""
+    M, A = frozen(A), stored_adjoint(A) if of_adjoint else A
+    if S.shape != (1,) or (isinstance(M, Operator) and not isinstance(M, Sparse)):
         return lambda S, X, b: projected(S, X, A, b)
-    M = frozen(A)
-    lengths = M.squared_norms(transposed=True) ** 0.5 if isinstance(M, Sparse) else norm(M, axis=1)
-    # As in `range_basis`, a row of rounding errors counts as zero.
-    reciprocals = safe_divide(
-        1, jnp.where(lengths > 16 * eps(A) * rough_size(adjoint(A)), lengths, 0)
-    )
+    if isinstance(M, Sparse):
+        lengths = M.squared_norms(transposed=not of_adjoint) ** 0.5
+    else:
+        lengths = norm(M, axis=int(not of_adjoint))
+    noise = 16 * eps(A) * rough_size(adjoint(A))  # as in `range_basis`, such a row counts as zero
+    reciprocals = safe_divide(1, jnp.where(lengths > noise, lengths, 0))
     step = shortcut(_on_one_row, lambda i, X, A, b, reciprocals: projected(i, X, A, b))
-    return lambda S, X, b: step(S, X, A, b, reciprocals)
+    return lambda S, X, b: step(S, X, cast(Array | Sparse, A), b, reciprocals)
