@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 RELEASED := $(shell cat .ci/released)
 
+# pip compiles nothing here, so Python has to keep what it compiles on import.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow lint docs notebooks package compatible lowest
 
 demo: $(VENV)/.plot

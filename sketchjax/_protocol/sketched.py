@@ -22,7 +22,6 @@ from sketchjax.sketches import MaxDistance, Sketch, Uniform, Weighted
 from sketchjax.sketches._base import Draw, draw
 
 Bases: TypeAlias = tuple[Inexact[Array, "_ tau"] | None, Inexact[Array, "_ tau"] | None]
-_FEW_INDICES = 4  # with more, a step costs far more than drawing its sketch
 
 
 def as_sketch(sketch: Sketch | None) -> Sketch:
@@ -102,7 +101,7 @@ class SketchAndProject(Sketched):
         return super().draw_sketch(key, X, A)
 
     def _phases(self, A: Matrix) -> Phases | None:
-        if not few_indices(self, A):
+        if not draws_one_index(self, A):
             return None
         unread = jnp.zeros(goal_of(self).shape(A), A.dtype)
         return Phases(lambda key: self.draw_sketch(key, unread, A), self._projection(A))
@@ -149,10 +148,8 @@ def is_adaptive(method: Sketched, A: Matrix) -> bool:
     return any(reads(jaxpr, [i == 0 for i in range(len(jaxpr.invars))]))
 
 
-def few_indices(method: Sketched, A: Matrix) -> bool:
-    """Whether the sketches can be drawn ahead, and that saves time."""
+def draws_one_index(method: Sketched, A: Matrix) -> bool:
+    """Whether drawing ahead is safe, and pays. With more indices, a step outweighs its draw."""
     known = is_built_in(method, "draw_sketch") and is_built_in(method.sketch, "sample")
-    if not known or method.sketch.adaptive:
-        return False
-    S = typical_draw(method, A)
-    return S.ndim == 1 and S.size <= _FEW_INDICES
+    single = getattr(method.sketch, "size", None) == 1 and not method.sketch.adaptive
+    return known and single and typical_draw(method, A).ndim == 1

@@ -1,8 +1,8 @@
 """Whole studies in one call."""
 
+import functools
 import math
 import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
@@ -177,18 +177,10 @@ def study(
     """`bound`, `exact`, `estimate` and `trajectories` for one matrix and method.
 
     The arguments are theirs. Whatever does not apply to the method is left out, with a note.
-    With `progress`, which is the default in a terminal or notebook, a study that takes over a
-    second prints each line to standard error as soon as it is known.
+    With `progress`, which is the default in a terminal or notebook, each line is printed to
+    standard error as soon as it is known.
     """
-    started, simulation = time.monotonic(), Simulation(chains, steps, mesh, progress).checked()
-    s = setting(A, method, x0, b)
-    if is_traced((s, key)) or not simulation.watched:
-        return study_of(s, subject_of(s), key, samples, simulation, None)
-    waiting: list[str] = []
-
-    def show(line: str) -> None:
-        waiting.append(line)
-        while waiting and (progress or time.monotonic() > started + 1):
-            print(waiting.pop(0), file=sys.stderr, flush=True)
-
+    s, simulation = setting(A, method, x0, b), Simulation(chains, steps, mesh, progress).checked()
+    watched = simulation.watched and not is_traced((s, key))
+    show = functools.partial(print, file=sys.stderr, flush=True) if watched else None
     return study_of(s, subject_of(s), key, samples, simulation, show)

@@ -11,14 +11,14 @@ from jaxtyping import Array, Inexact, Int, PRNGKeyArray
 from sketchjax._linalg import adjoint
 from sketchjax._methods.projections.kaczmarz import Kaczmarz
 from sketchjax._methods.projections.range_projection import RangeProjection
-from sketchjax._methods.projections.row_action import projected, projection
+from sketchjax._methods.projections.row_action import one_row_projection, projected
 from sketchjax._operands import Matrix, stored_entries
 from sketchjax._protocol import (
     Phases,
     Sketched,
     Systems,
     as_sketch,
-    few_indices,
+    draws_one_index,
     goal_of,
     stepping,
     typical_draw,
@@ -105,10 +105,10 @@ class ExtendedKaczmarz(Sketched):
 
     def _phases(self, A: Matrix) -> Phases | None:
         halves, b = self._halves(A), self.rhs
-        if b is None or not all(few_indices(half, A) for half in halves):
+        if b is None or not all(draws_one_index(half, A) for half in halves):
             return None
-        on_columns = projection(A, typical_draw(halves.columns, A), of_adjoint=True)
-        on_rows = projection(A, typical_draw(halves.rows, A))
+        on_columns = one_row_projection(A, of_adjoint=True)
+        on_rows = one_row_projection(A)
 
         def apply(draws: tuple[Draw, Draw], state: ExtendedState) -> ExtendedState:
             z = on_columns(draws[0], state.Y, jnp.zeros_like(state.X))

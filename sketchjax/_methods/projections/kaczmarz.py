@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from sketchjax._linalg import adjoint, norm, safe_divide
-from sketchjax._methods.projections.row_action import projected, projection
+from sketchjax._methods.projections.row_action import one_row_projection, projected
 from sketchjax._operands import Matrix, dense
-from sketchjax._protocol import Bases, SketchAndProject, Systems, is_built_in, typical_draw
+from sketchjax._protocol import Bases, SketchAndProject, Systems, is_built_in
 from sketchjax._protocol.goals import has_full_rank
 from sketchjax._status import Status, first_failure
 from sketchjax.sketches._base import Draw, sketched_basis
@@ -45,7 +45,7 @@ class Kaczmarz(SketchAndProject):
     def _projection(self, A: Matrix) -> Callable[[Draw, Array], Array]:
         if self.rhs is None or not is_built_in(self, "project"):
             return super()._projection(A)
-        on_rows, b = projection(A, typical_draw(self, A)), self.rhs
+        on_rows, b = one_row_projection(A), self.rhs
         return lambda S, X: on_rows(S, X, b)
 
     def projectors(self, S: Draw, A: Matrix) -> Bases:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
@@ -69,12 +68,12 @@ def _on_one_row(
     return A.fold(i, True, lambda X, row: X.at[row.places[0]].add(adjoint(row.values) * step), X)
 
 
-def projection(
-    A: Matrix, S: jax.ShapeDtypeStruct, of_adjoint: bool = False
+def one_row_projection(
+    A: Matrix, of_adjoint: bool = False
 ) -> Callable[[Draw, Array, Array], Array]:
-    """(S, X, b) ↦ `projected` for A or A*, of safe scale, and for sketches of this shape."""
+    """(S, X, b) ↦ `projected` for A or A*, of safe scale, where S is one index."""
     M, A = frozen(A), stored_adjoint(A) if of_adjoint else A
-    if S.shape != (1,) or (isinstance(M, Operator) and not isinstance(M, Sparse)):
+    if isinstance(M, Operator) and not isinstance(M, Sparse):
         return lambda S, X, b: projected(S, X, A, b)
     if isinstance(M, Sparse):
         lengths = M.squared_norms(transposed=not of_adjoint) ** 0.5

@@ -127,6 +127,7 @@ def over_keys(
         total=count,
         disable=not simulation.watched or is_traced((arguments, key)),
         delay=0 if simulation.progress else 2,
+        leave=bool(simulation.progress),
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
     ) as bar:
         for first in range(0, count, size):
