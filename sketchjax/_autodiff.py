@@ -1,4 +1,4 @@
-"""The implicit derivative of the pseudoinverse, at constant rank.
+"""Helpers for derivative rules, and the rule for the pseudoinverse at constant rank.
 
     dX = −X dA X + X X* dA* (I − AX) + (I − XA) dA* X* X
 
@@ -14,16 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PyTree
 
-from sketchjax._linalg import adjoint, precise, unit_scale
+from sketchjax._linalg import adjoint, default_rtol, frozen, lapack, precise, unit_scale
 from sketchjax._operands import Matrix, Operator, View, dense, finite_part
 
 _T = TypeVar("_T")
-
-
-def frozen(tree: _T) -> _T:
-    """The same pytree with no gradient."""
-    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 def first_order_only(tree: _T, refusal: str) -> _T:
@@ -53,6 +47,21 @@ def along(function: Callable[[PyTree], Array], A: Matrix, dA: PyTree) -> Array:
     return function(dA)
 
 
+@eqx.filter_custom_jvp
+def with_derivative_of(formula: Callable[..., Array], value: Array, *arguments: PyTree) -> Array:
+    """A value that equals formula(*arguments). Only a derivative evaluates the formula."""
+    return value
+
+
+@with_derivative_of.def_jvp
+@precise
+def _with_derivative_of_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value = with_derivative_of(*primals)
+    if not perturbed(tangents[2:]):
+        return value, jnp.zeros_like(value)
+    return value, eqx.filter_jvp(primals[0], primals[2:], tangents[2:])[1]
+
+
 def tall_tangent(A: Matrix, dA: Array, X: Array) -> Array:
     """dX for X = A⁺, with m ≥ n."""
     XdA, XA, XXh = X @ dA, X @ A, X @ adjoint(X)
@@ -69,9 +78,7 @@ def as_pseudoinverse(A: Matrix, X: Inexact[Array, "n m"]) -> Inexact[Array, "n m
 
 @as_pseudoinverse.def_jvp
 @precise
-def _as_pseudoinverse_jvp(
-    primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]
-) -> tuple[PyTree, PyTree]:
+def _as_pseudoinverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     A, X = primals[0], as_pseudoinverse(*primals)
     if not perturbed(tangents[0]):
         return X, jnp.zeros_like(X)
@@ -82,3 +89,8 @@ def _as_pseudoinverse_jvp(
     if A.shape[0] >= A.shape[1]:
         return X, tall_tangent(unit_A, dA, unit_X) / scale
     return X, adjoint(tall_tangent(adjoint(unit_A), adjoint(dA), adjoint(unit_X))) / scale
+
+
+def pseudoinverse_by_svd(A: Matrix) -> Inexact[Array, "n m"]:
+    """A differentiable A⁺, for the derivative of a limit whose iteration never forms it."""
+    return as_pseudoinverse(A, lapack.svd_pinv(dense(frozen(A)), default_rtol(A)))

@@ -65,12 +65,7 @@ def add_input(parser: argparse.ArgumentParser, gram: bool = True) -> None:
 
 def add_wrappers(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("averaging").add_argument
-    add(
-        "--average",
-        type=at_least(1),
-        metavar="COUNT",
-        help="take the mean of so many steps at once",
-    )
+    add("--average", type=at_least(1), metavar="COUNT", help="take the mean of so many steps")
     add("--omega", type=at_least(0, float), default=1.0, help="relax that mean; default: 1")
     add("--tail", type=at_least(0), metavar="START", help="average the iterates from this step on")
 

@@ -34,6 +34,8 @@ _METHODS: dict[str, Callable[[sj.sketches.Sketch], sj.Method]] = {
     "accelerated-saxas": lambda sketch: sj.Accelerated(sj.SAXAS(sketch)),
 }
 _DEFAULT = ["satax", "satax:adaptive", "extended-kaczmarz", "newton-schulz", "memory:gaussian"]
+_ROW = "{method:<26}{step:>9}{seconds:>10.3g}{residual:>10.1e}{error:>10.1e}"
+_PANELS = ("seconds", "residual"), ("flops", "residual"), ("seconds", "error"), ("step", "error")
 
 
 def _method_name(text: str) -> str:
@@ -57,14 +59,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--size", type=at_least(1), help="the sketch size; default: the root of the dimension")
     add("--seconds", type=at_least(0, float), default=2.0, help="for each method; default: 2")
     add("--seed", type=at_least(0), default=0, help="default: 0")
-    add(
-        "-o",
-        "--output",
-        "--plot",
-        type=pathlib.Path,
-        default="compare.png",
-        help="default: compare.png",
-    )
+    plot = "compare.png"
+    add("-o", "--output", "--plot", type=pathlib.Path, default=plot, help=f"default: {plot}")
     add("--csv", type=pathlib.Path, help="where the data go; default: beside the plot")
     add_wrappers(parser)
     parser.epilog = f"Methods: {', '.join(_METHODS)}. Sketches: {', '.join(SKETCHES)}."
@@ -87,16 +83,8 @@ def execute(options: argparse.Namespace) -> None:
         run = curve(jax.random.key(options.seed), A, method, reference, options.seconds)
         points += [{"method": name} | point for point in run]
         write_csv(table, [*points, {"method": "SVD", "seconds": svd_seconds}])
-        print(
-            "{method:<26}{step:>9}{seconds:>10.3g}{residual:>10.1e}{error:>10.1e}".format(
-                **points[-1]
-            )
-        )
-    panels = [
-        ("seconds", "residual"),
-        ("flops", "residual"),
-        ("seconds", "error"),
-        ("step", "error"),
-    ]
-    save(sj.plots.progress(points, {"SVD": svd_seconds}, options.file.name, panels), options.output)
+        print(_ROW.format(**points[-1]))
+    save(
+        sj.plots.progress(points, {"SVD": svd_seconds}, options.file.name, _PANELS), options.output
+    )
     print(f"saved {options.output} and {table}")

@@ -12,13 +12,8 @@ import numpy as np
 from tqdm import tqdm
 
 import sketchjax as sj
-from sketchjax._cli import row_sources as problems
-from sketchjax._cli.arguments import (
-    add_input,
-    at_least,
-    checked_matrix,
-    require_success,
-)
+from sketchjax._cli import row_sources
+from sketchjax._cli.arguments import add_input, at_least, checked_matrix, require_success
 from sketchjax._cli.row_sources import Part, Rows
 from sketchjax._files import MATRIX_SUFFIXES, check_output, write_matrix
 from sketchjax._files.blocks import estimated_shape
@@ -39,13 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--atol", type=at_least(0, float), default=0, help="the absolute part of the cut-off")
     add("--damping", type=at_least(0, float), default=0, help="λ, the weight of ‖x‖²")
     add("--rank", type=at_least(0), help="keep at most this many singular values")
-    add(
-        "--penalty",
-        nargs="+",
-        type=at_least(0, float),
-        metavar="P",
-        help="λ's weight for each column",
-    )
+    add("--penalty", nargs="+", type=at_least(0, float), metavar="P", help="λ's weight by column")
     add("--skip-missing", action="store_true", help="fit each column of b on the rows that it has")
     add("--equilibrate", action="store_true", help="scale A's columns to norm 1 first")
     add("-o", "--output", type=pathlib.Path, help="save the solution as .npy, .mtx or .csv")
@@ -56,9 +45,8 @@ def _checked(rows: Rows, options: argparse.Namespace) -> tuple[Rows, np.ndarray 
     where = ~np.isnan(rows.b) if options.skip_missing else None
     A = checked_matrix(rows.A, rows.part.A, options.float32)
     b = rows.b if where is None else np.where(where, rows.b, 0)
-    return rows._replace(
-        A=A, b=checked_matrix(b, rows.part.b or rows.part.A, options.float32)
-    ), where
+    b = checked_matrix(b, rows.part.b or rows.part.A, options.float32)
+    return rows._replace(A=A, b=b), where
 
 
 class _Solved(NamedTuple):
@@ -73,7 +61,7 @@ def _length(values: np.ndarray) -> float:
 
 
 def _at_once(options: argparse.Namespace, part: Part, settings: dict) -> _Solved:
-    (A, b, names, _), where = _checked(problems.whole(options, part), options)
+    (A, b, names, _), where = _checked(row_sources.whole(options, part), options)
     return _Solved(sj.lstsq(A, b, where=where, **settings), A.shape, names, _length(b))
 
 
@@ -97,7 +85,7 @@ def _by_blocks(options: argparse.Namespace, blocks: Iterator[Rows], settings: di
 
 def _is_large(part: Part, options: argparse.Namespace) -> bool:
     """Whether A is a large file of many more rows than columns, in a format that streams."""
-    shape = estimated_shape(part.A, problems.table_options_for(options, part)[0])
+    shape = estimated_shape(part.A, row_sources.table_options_for(options, part)[0])
     return shape is not None and shape[0] > 2 * shape[1]
 
 
@@ -108,14 +96,14 @@ def _solved(options: argparse.Namespace, parts: list[Part]) -> _Solved:
         return _at_once(options, parts[0], settings)
     total = sum(file.stat().st_size for part in parts for file in part if file and file.exists())
     with tqdm(total=total, unit="B", unit_scale=True, disable=None, leave=False) as bar:
-        return _by_blocks(options, problems.in_blocks(options, parts, bar.update), settings)
+        return _by_blocks(options, row_sources.in_blocks(options, parts, bar.update), settings)
 
 
 def execute(options: argparse.Namespace) -> None:
     for source in [options.file, *options.more] if options.output else []:
         check_output(options.output, MATRIX_SUFFIXES, source)
     start = time.perf_counter()
-    fit, shape, names, size = _solved(options, problems.parts_of(options))
+    fit, shape, names, size = _solved(options, row_sources.parts_of(options))
     x, elapsed = np.asarray(fit.value), time.perf_counter() - start
     require_success(np.max(fit.status))
     require_success(sj.Status.success if np.isfinite(x).all() else sj.Status.diverged)

@@ -48,7 +48,7 @@ def execute(options: argparse.Namespace) -> None:
     require_success(s.status)
     key, simulation = jax.random.key(options.seed), Simulation(options.chains, options.steps)
     study = study_of(s, subject_of(s), key, None, simulation, functools.partial(print, flush=True))
-    for note in study._table()[2]:
+    for note in study._table().notes:
         print(note)
     if options.output:
         save(sj.plots.rate_study(study), options.output)

@@ -12,8 +12,7 @@ import scipy.sparse
 from sketchjax._cli.arguments import table_options
 from sketchjax._files import TableOptions, read_data
 from sketchjax._files.blocks import BYTES, Progress, read_blocks
-from sketchjax._files.common import note
-from sketchjax._files.read import Data
+from sketchjax._files.common import Data, note
 from sketchjax._linalg import AnyArray
 
 

@@ -7,7 +7,7 @@ R. This is the form X = YA* without its squared condition number. XAATS is the m
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from sketchjax._drivers.problem import Problem
+from sketchjax._drivers.set_up import Problem
 from sketchjax._linalg import adjoint, control, eps, orthonormalize
 from sketchjax._methods.projections.satax import SATAX
 from sketchjax._methods.projections.xaats import XAATS

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import step_count
 from sketchjax._drivers import compact
-from sketchjax._drivers.problem import Inputs, Problem, Solution, as_inputs
+from sketchjax._drivers.set_up import Inputs, Problem, Solution, as_inputs
 from sketchjax._linalg import compiled, control, shortcut
 from sketchjax._operands import MatrixLike, Values, compiler_placed
 from sketchjax._operands.closures import close

@@ -9,19 +9,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import step_count
-from sketchjax._autodiff import frozen
-from sketchjax._drivers.problem import Inputs, Problem, Solution, as_inputs
-from sketchjax._linalg import compiled, control, eps, probes, seed_of
+from sketchjax._drivers.set_up import Inputs, Problem, Solution, as_inputs
+from sketchjax._linalg import PROBES, compiled, control, eps, frozen, probes, seed_of
 from sketchjax._operands import MatrixLike, Values, compiler_placed, stored_entries
 from sketchjax._protocol import MethodLike
 from sketchjax._protocol.systems import System
 from sketchjax._status import Status, first_failure
 
 _RUNNING = -1
-_PROBES = 4  # enough to estimate a norm within a factor of about 2
 _MAX_REPAIRS = 2  # each squares the departure from the right ranges
 _SHARE = 1 / 10  # of the work that may go into estimates of the residual
 _OVERHEAD = 3e4  # of one step of a compiled loop, in the operations that would take as long
+
+
+class _Leg(NamedTuple):
+    state: PyTree
+    steps: Int[Array, ""]
+    estimate: Float[Array, ""]  # of the residual
 
 
 class _Progress(NamedTuple):
@@ -39,7 +43,7 @@ def _shortest_stride(problem: Problem) -> int:
     if isinstance(problem.goal, System):
         estimate = 2 * stored_entries(A) * problem.goal.b.shape[1] * (2 - problem.goal.consistent)
     else:
-        estimate = 2 * _PROBES * (stored_entries(A) + entries)
+        estimate = 2 * PROBES * (stored_entries(A) + entries)
     step = math.nan if problem.empty else problem.method.step_flops(A, 0)
     return max(int(estimate / _SHARE / (step + _OVERHEAD)), 1) if math.isfinite(step) else 1
 
@@ -47,29 +51,30 @@ def _shortest_stride(problem: Problem) -> int:
 def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) -> _Progress:
     A, method, goal = problem.A, problem.method, problem.goal
     seed = seed_of(key)
-    image = A @ probes(seed, (A.shape[1], _PROBES), A.dtype)
+    image = A @ probes(seed, (A.shape[1], PROBES), A.dtype)
 
     def estimate(state: PyTree) -> Float[Array, ""]:
         return goal.residual(problem.iterate(state), A, image).astype(tol.dtype)
 
     advance, shortest = problem.stepper(key), _shortest_stride(problem)
     start = method.init(A, problem.x0)
-    ceiling = jnp.maximum(estimate(start), 1) / eps(A)
+    ceiling = jnp.maximum(estimate(start), 1) / eps(A)  # past it, no digit of the start is left
 
-    def stride(carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+    def stride(last: _Leg) -> _Leg:
         # As the run grows longer, the estimates thin out, overshooting by at most 1/16.
-        state, steps, _ = carry
+        state, steps, _ = last
         length = jnp.clip(steps // 16, shortest, 16 * shortest)
         stop = steps + jnp.minimum(length, max_steps - steps)
         state = advance(state, steps, stop)
-        return state, stop, estimate(state)
+        return _Leg(state, stop, estimate(state))
 
     def attempt(progress: _Progress) -> _Progress:
-        state, steps, guess = control.while_loop(
-            lambda c: ~(c[2] <= progress.threshold) & (c[2] < ceiling) & (c[1] < max_steps),
-            stride,
-            (progress.state, progress.steps, estimate(progress.state)),
-        )
+        def unfinished(leg: _Leg) -> Array:
+            far = ~(leg.estimate <= progress.threshold)
+            return far & (leg.estimate < ceiling) & (leg.steps < max_steps)
+
+        first = _Leg(progress.state, progress.steps, estimate(progress.state))
+        state, steps, guess = control.while_loop(unfinished, stride, first)
         X = problem.iterate(state)
         residual = goal.residual(X, A).astype(tol.dtype)
         small = residual <= tol

@@ -10,17 +10,3 @@ from sketchjax._files.write import (
     write_csv,
     write_matrix,
 )
-
-__all__ = [
-    "MATRIX_SUFFIXES",
-    "FileError",
-    "FileNote",
-    "TableOptions",
-    "atomically",
-    "check_output",
-    "read_data",
-    "read_labelled",
-    "read_matrix",
-    "write_csv",
-    "write_matrix",
-]

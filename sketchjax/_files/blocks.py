@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from sketchjax._files import binary, tables
-from sketchjax._files.common import FileError, decode, is_wide_text, opened
-from sketchjax._files.read import Data, format_of, in_double, naming, read_data
+from sketchjax._files.common import Data, FileError, decode, is_wide_text, opened
+from sketchjax._files.read import format_of, in_double, naming, read_data
 
 BYTES = 2**22  # of a block; parsing a table takes some tens of times as much
 Progress = Callable[[int], object]  # is told how many more bytes of the file were read
@@ -58,17 +58,12 @@ def _streamed(
     if len(head) <= BYTES:
         return None
     if head.startswith(binary.NPY) and table.target is None and not table.drop:
-        return (
-            None
-            if not isinstance(stream, io.BufferedReader)
-            else _npy_blocks(stream, path.stat().st_size)
-        )
-    if (
-        is_wide_text(head)
-        or format_of(head[: head.rfind(b"\n") + 1] or head, path, table) != "table"
-    ):
+        uncompressed = isinstance(stream, io.BufferedReader)
+        return _npy_blocks(stream, path.stat().st_size) if uncompressed else None
+    whole_lines = head[: head.rfind(b"\n") + 1] or head
+    if is_wide_text(head) or format_of(whole_lines, path, table) != "table":
         return None
-    return (Data(*block) for block in tables.read_pieces(_texts(stream), table))
+    return tables.read_pieces(_texts(stream), table)
 
 
 def estimated_shape(path: pathlib.Path, table: tables.TableOptions) -> tuple[int, int] | None:

@@ -10,7 +10,11 @@ import pathlib
 import warnings
 from collections.abc import Collection
 from types import ModuleType
-from typing import IO
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from sketchjax._linalg import AnyArray
 
 MAX_SIDE = 10**8  # so that a corrupt header cannot ask for all the memory
 MAX_ENTRIES = 10**9
@@ -98,3 +102,9 @@ def decode(content: bytes) -> str:
     for odd, plain in ("\r\n", "\n"), ("\r", "\n"), ("\u2212", "-"), ("\xa0", " "), ("\ufeff", ""):
         text = text.replace(odd, plain)
     return text.rstrip("\x1a")
+
+
+class Data(NamedTuple):
+    matrix: AnyArray
+    target: np.ndarray | None = None  # a LIBSVM file's labels, or a table's chosen column
+    names: list[str] | None = None  # of the matrix's columns

@@ -28,12 +28,8 @@ def read(text: str, name: str | None) -> AnyArray:
     kind, body = variables[name]
     sizes = {key: int(size) for key, size in re.findall(r"^# (\w+): *(\d+) *$", body, re.MULTILINE)}
     nested = any(re.search("struct|cell", other) for other in parts[1::3])
-    if (
-        nested
-        or not kind.strip().endswith("matrix")
-        or "permutation" in kind
-        or sizes.get("ndims", 2) != 2
-    ):
+    plain = kind.strip().endswith("matrix") and "permutation" not in kind
+    if nested or not plain or sizes.get("ndims", 2) != 2:
         raise FileError(
             f"it is an Octave text file in which {name} is not a plain matrix; save the matrix "
             "alone with save -v7"

@@ -4,13 +4,12 @@ import contextlib
 import os
 import pathlib
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from sketchjax._files import binary, libsvm, market, octave, tables
-from sketchjax._files.common import FileError, check_size, decode, read_bytes
+from sketchjax._files.common import Data, FileError, check_size, decode, read_bytes
 from sketchjax._linalg import AnyArray
 
 
@@ -24,12 +23,6 @@ def naming(path: str | os.PathLike) -> Iterator[None]:
     except Exception as error:  # each library has its own errors for a damaged file
         cause = getattr(error, "strerror", None) or f"it is damaged or truncated ({error})"
         raise FileError(f"cannot read {path}: {' '.join(cause.split())}") from error
-
-
-class Data(NamedTuple):
-    matrix: AnyArray
-    target: np.ndarray | None = None  # a LIBSVM file's labels, or a table's chosen column
-    names: list[str] | None = None  # of the matrix's columns
 
 
 def format_of(content: bytes, path: pathlib.Path, table: tables.TableOptions) -> str:
@@ -61,7 +54,7 @@ def _parse(path: pathlib.Path, name: str | None, table: tables.TableOptions) -> 
         "market": lambda: Data(market.read(decode(content))),
         "octave": lambda: Data(octave.read(decode(content), name)),
         "libsvm": lambda: Data(*libsvm.read(decode(content))),
-        "table": lambda: Data(*tables.read(decode(content), table)),
+        "table": lambda: tables.read(decode(content), table),
     }
     return readers[format_of(content, path, table)]()
 

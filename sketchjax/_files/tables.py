@@ -17,7 +17,7 @@ from sketchjax._files.cells import (
     split,
     with_nan,
 )
-from sketchjax._files.common import FileError, note
+from sketchjax._files.common import Data, FileError, note
 
 _COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/?A|NV|##))")  # not a spreadsheet's error value
 
@@ -89,12 +89,6 @@ def _columns(names: list[str] | None, width: int, options: TableOptions) -> list
         return list(range(width))
     unwanted = names if options.drop is None else [*target, *options.drop]
     return [j for j in range(width) if names[j] not in unwanted] + [*map(names.index, target)]
-
-
-class Table(NamedTuple):
-    values: np.ndarray
-    target: np.ndarray | None
-    names: list[str] | None  # of the values' columns
 
 
 class _Layout(NamedTuple):
@@ -193,9 +187,7 @@ def _values(lines: _Lines, layout: _Layout, options: TableOptions) -> tuple[np.n
     return np.array(_numbers(rows, kept, decimal or ".", labels)), layout._replace(decimal=decimal)
 
 
-def read_pieces(
-    texts: Iterator[str], options: TableOptions, whole: bool = False
-) -> Iterator[Table]:
+def read_pieces(texts: Iterator[str], options: TableOptions, whole: bool = False) -> Iterator[Data]:
     """A table from consecutive pieces of its text, each of which ends with a line."""
     layout, first = None, 1
     for text in texts:
@@ -205,12 +197,12 @@ def read_pieces(
             values, layout = _values(lines, layout, options)
             names = layout.names and [layout.names[j] for j in layout.kept]
             if options.target is None:
-                yield Table(values, None, names)
+                yield Data(values, None, names)
             else:
-                yield Table(values[:, :-1], values[:, -1], names and names[:-1])
+                yield Data(values[:, :-1], values[:, -1], names and names[:-1])
 
 
-def read(text: str, options: TableOptions) -> Table:
+def read(text: str, options: TableOptions) -> Data:
     return next(read_pieces(iter([text]), options, whole=True))
 
 

@@ -2,5 +2,3 @@
 
 from sketchjax._least_squares.lstsq_call import lstsq
 from sketchjax._least_squares.running import RunningFit
-
-__all__ = ["RunningFit", "lstsq"]

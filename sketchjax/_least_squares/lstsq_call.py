@@ -8,7 +8,7 @@ from sketchjax._least_squares.model import fit_model
 from sketchjax._least_squares.plain import Fit, Plain
 from sketchjax._linalg import seed_of
 from sketchjax._operands import MatrixLike, Values, as_operand, compiler_placed
-from sketchjax._operands.dataframes import warn_if_reordered, warn_if_rows_reordered
+from sketchjax._operands.dataframes import warn_if_columns_reordered, warn_if_rows_reordered
 from sketchjax._operands.values import exact_values, in_working_dtype
 from sketchjax._pseudoinverse.settings import either_rtol, own_eps
 
@@ -103,12 +103,9 @@ def lstsq(
         [[2.0, 5.0]]
     """
     warn_if_rows_reordered(A=A, b=b, weights=weights, where=where)
-    warn_if_reordered(
-        "columns", A=getattr(A, "columns", None), penalty=getattr(penalty, "index", None)
-    )
-    warn_if_reordered(
-        "columns", b=getattr(b, "columns", None), where=getattr(where, "columns", None)
-    )
+    warn_if_columns_reordered(A=A, penalty=penalty)
+    if getattr(b, "ndim", 0) == 2:
+        warn_if_columns_reordered(b=b, where=where)
     sides = exact_values(b, "b")
     unit = own_eps(given := A, A := as_operand(given, sides.dtype, batched=True))
     plain = Plain(either_rtol(rtol, rcond), atol, rank, max_rank, unit, seed_of(key))

@@ -22,9 +22,9 @@ from sketchjax._linalg import AnyArray, is_traced, namespace
 from sketchjax._operands import in_jax
 from sketchjax._operands.dataframes import part_types
 from sketchjax._operands.values import exact_values
-from sketchjax._pseudoinverse.factorization import as_columns, folded
-from sketchjax._pseudoinverse.primitive import placed, runs_at_once
+from sketchjax._pseudoinverse.host_call import placed, runs_at_once
 from sketchjax._pseudoinverse.problem import AnyMatrix
+from sketchjax._pseudoinverse.right_sides import as_columns, folded
 from sketchjax._status import Status
 
 
@@ -46,9 +46,8 @@ class _Model(NamedTuple):
         penalty = xp.broadcast_to(self.penalty, (*batch, n))
         wide = isinstance(A, np.ndarray | jax.Array) and n > 2 * m
         eliminate = wide and not self.plain.cuts and self.plain.max_rank is None
-        fit = (by_elimination if eliminate else by_stacking)(
-            self.plain._replace(triangular=False), A, B, penalty, damping
-        )
+        solve = by_elimination if eliminate else by_stacking
+        fit = solve(self.plain._replace(triangular=False), A, B, penalty, damping)
         return _unless(damping >= 0, fit) if is_traced(damping) else fit
 
     def fit(self, B: AnyArray, rows: AnyArray | None = None) -> Fit:
@@ -65,9 +64,8 @@ class _Model(NamedTuple):
             A = rescaled(A, 1 / norms, 1)
         own = A.shape[:-2]
         B, restore = folded(B, own, jnp.broadcast_shapes(own, B.shape[:-2]))
-        fit = (
-            self.plain.solve(A, B, self.damping) if self.penalty is None else self._penalised(A, B)
-        )
+        penalised = self.penalty is not None
+        fit = self._penalised(A, B) if penalised else self.plain.solve(A, B, self.damping)
         for valid in self.valid:
             fit = _unless(valid, fit)
         if self.full_output:

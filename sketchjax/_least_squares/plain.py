@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 from sketchjax._least_squares.solution_jvp import SOLVER, solution
 from sketchjax._linalg import AnyArray, default_rtol, namespace
 from sketchjax._operands import fits_memory, in_jax
-from sketchjax._pseudoinverse.primitive import host_reads, on_host
+from sketchjax._pseudoinverse.host_call import host_reads, on_host
 from sketchjax._pseudoinverse.problem import AnyMatrix, Form, Options, Problem
 from sketchjax._pseudoinverse.settings import Settings, for_each, is_default_cutoff, options_for
 

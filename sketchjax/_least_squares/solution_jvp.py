@@ -12,7 +12,8 @@ from sketchjax._linalg import adjoint, eps, precise, unit_scale
 from sketchjax._linalg.lsqr import Map
 from sketchjax._operands import Matrix, View, finite_part
 from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_of
-from sketchjax._pseudoinverse.primitive import Solver, traced_solve
+from sketchjax._pseudoinverse.host_call import Solver
+from sketchjax._pseudoinverse.primitive import traced_solve
 from sketchjax._pseudoinverse.problem import Filter, Options, Problem
 from sketchjax._pseudoinverse.settings import Settings
 

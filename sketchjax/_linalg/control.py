@@ -6,10 +6,13 @@ and a branch that returns one must first be cast to the type of the values that 
 
 import contextlib
 from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import jax
 from jax import lax
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
+
+_T = TypeVar("_T")
 
 
 def _inside() -> bool:
@@ -41,37 +44,21 @@ def _of_loop(body: Callable[[PyTree], PyTree], state: PyTree) -> frozenset:
     return varying(map(jax.typeof, jax.tree.leaves(state))) | _of_result(body, state)
 
 
-def cond(
-    condition: ArrayLike,
-    if_true: Callable[..., PyTree],
-    if_false: Callable[..., PyTree],
-    *operands: PyTree,
-) -> PyTree:
+def cond(condition: ArrayLike, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
     if _inside():
-        axes = _of_result(lambda: (condition, if_true(*operands), if_false(*operands)))
+        axes = _of_result(lambda: (condition, if_true(), if_false()))
         if_true, if_false = _casting(if_true, axes), _casting(if_false, axes)
-    return lax.cond(condition, if_true, if_false, *operands)
+    return lax.cond(condition, if_true, if_false)
 
 
-def switch(index: ArrayLike, branches: list[Callable[[], PyTree]]) -> PyTree:
-    if _inside():
-        axes = _of_result(lambda: (index, [branch() for branch in branches]))
-        branches = [_casting(branch, axes) for branch in branches]
-    return lax.switch(index, branches)
-
-
-def while_loop(
-    condition: Callable[[PyTree], PyTree], body: Callable[[PyTree], PyTree], state: PyTree
-) -> PyTree:
+def while_loop(condition: Callable[[_T], ArrayLike], body: Callable[[_T], _T], state: _T) -> _T:
     if _inside():
         axes = _of_loop(lambda state: (condition(state), body(state)), state)
         body, state = _casting(body, axes), _cast(state, axes)
     return lax.while_loop(condition, body, state)
 
 
-def fori_loop(
-    start: ArrayLike, stop: ArrayLike, body: Callable[[PyTree, PyTree], PyTree], state: PyTree
-) -> PyTree:
+def fori_loop(start: ArrayLike, stop: ArrayLike, body: Callable[[Array, _T], _T], state: _T) -> _T:
     if _inside():
         axes = _of_loop(lambda state: (stop, body(jax.numpy.asarray(start), state)), state)
         body, state = _casting(body, axes), _cast(state, axes)
@@ -92,3 +79,12 @@ def scan(
     empty = length == 0 or any(len(x) == 0 for x in jax.tree.leaves(xs))
     with jax.disable_jit(False) if empty else contextlib.nullcontext():  # which would refuse it
         return lax.scan(body, state, xs, length)
+
+
+def repeat_while(condition: Callable[[_T], ArrayLike], body: Callable[[_T], _T], state: _T) -> _T:
+    """`while_loop` for code that also serves NumPy, whose loops run in Python."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state)):
+        return while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state

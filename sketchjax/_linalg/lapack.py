@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
+from jaxtyping import Array, Inexact
 
-from sketchjax._linalg.basics import AnyArray, namespace
+from sketchjax._linalg.basics import AnyArray, adjoint, namespace, safe_divide
 from sketchjax._linalg.batches import WAITS_FOR_THREADS, memberwise
 
 
@@ -46,3 +47,10 @@ solve = _guarded(jnp.linalg.solve, np.linalg.solve)
 solve_triangular = _guarded(jax.scipy.linalg.solve_triangular, scipy.linalg.solve_triangular)
 svd = _guarded(jnp.linalg.svd, np.linalg.svd)
 svdvals = _guarded(jnp.linalg.svdvals, np.linalg.svdvals)
+
+
+def svd_pinv(A: Inexact[Array, "m n"], rtol: float) -> Inexact[Array, "n m"]:
+    """A⁺ by the SVD, for the layers under `pinv`."""
+    U, sigma, Vh = svd(jnp.where(jnp.isfinite(A), A, 0), full_matrices=False)  # inf can hang it
+    kept = jnp.where(sigma > rtol * sigma[0], sigma, 0)
+    return adjoint(Vh) * safe_divide(1, kept)[None, :] @ adjoint(U)

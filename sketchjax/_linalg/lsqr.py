@@ -4,10 +4,8 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from sketchjax._linalg import control
-from sketchjax._linalg.basics import AnyArray, adjoint, namespace
+from sketchjax._linalg.basics import AnyArray, adjoint, lengths, namespace
 
 
 class Map(NamedTuple):
@@ -58,12 +56,6 @@ class _State(NamedTuple):
     pivot: AnyArray
 
 
-def lengths(M: AnyArray) -> AnyArray:
-    """The 2-norm of each column."""
-    xp = namespace(M)
-    return xp.sqrt(xp.einsum("ij,ij->j", M.conj(), M).real)
-
-
 def lsqr(A: Map, b: AnyArray, done: Callable[[Progress], AnyArray], limit: int) -> Progress:
     """Iterate from zero, and so towards the solution of least norm, until each column is done."""
     xp = namespace(b)
@@ -96,9 +88,4 @@ def lsqr(A: Map, b: AnyArray, done: Callable[[Progress], AnyArray], limit: int) 
     u, beta = unit(b)
     v, alpha = unit(A.backward(u))
     first = Progress(xp.zeros_like(v), beta, alpha * beta, alpha, 0 * alpha, xp.int32(0), alpha > 0)
-    state = _State(first, u, v, v, alpha, alpha)
-    if xp is not np:
-        return control.while_loop(unfinished, step, state).progress
-    while unfinished(state):
-        state = step(state)
-    return state.progress
+    return control.repeat_while(unfinished, step, _State(first, u, v, v, alpha, alpha)).progress

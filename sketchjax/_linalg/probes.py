@@ -1,4 +1,4 @@
-"""Random test vectors, and the norm estimates made with them."""
+"""Random test vectors, and the estimates made with them."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact, PRNGKeyArray, UInt32
 
 from sketchjax._linalg import control
-from sketchjax._linalg.basics import AnyArray, norm, safe_divide
+from sketchjax._linalg.basics import AnyArray, adjoint, norm, safe_divide
+
+PROBES = 4  # so many random vectors estimate a norm within a factor of about 2
 
 
 def seed_of(key: PRNGKeyArray | None) -> AnyArray:
@@ -72,3 +74,23 @@ def largest_eigenvalue(
         return V, norm(V)
 
     return control.fori_loop(0, steps, power, (start, norm(start)))[1]
+
+
+def penrose_residuals(
+    X: AnyArray, A: AnyArray, seed: ArrayLike, count: int = 8
+) -> list[Float[Array, ""]]:
+    """Estimates of AXA − A, XAX − X, (AX)* − AX and (XA)* − XA, each relative to its last term.
+
+    X and A need only support `@` on both sides, and must be of safe scale.
+    """
+    U, V = (probes(seed + i, (size, count), A.dtype) for i, size in enumerate(A.shape))
+    XU = X @ U
+    images = A @ jnp.concatenate([XU, V], axis=1)
+    (AXU, AV), (XAXU, XAV) = jnp.split(images, 2, axis=1), jnp.split(X @ images, 2, axis=1)
+    pairs = [
+        (A @ XAV, AV),
+        (XAXU, XU),
+        (adjoint((adjoint(U) @ A) @ X), AXU),
+        (adjoint((adjoint(V) @ X) @ A), XAV),
+    ]
+    return [safe_divide(norm(found - wanted), norm(wanted)) for found, wanted in pairs]

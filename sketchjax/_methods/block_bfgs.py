@@ -22,7 +22,7 @@ class BFGSState(NamedTuple):
 def orthonormal_draw(S: Draw, n: int, dtype: jnp.dtype) -> Inexact[Array, "n tau"]:
     """An orthonormal basis of the sketch's range, with zero columns past its rank."""
     G = combine(S, jnp.eye(S.shape[-1], dtype=dtype), n)
-    return range_basis(G, jnp.zeros((), jnp.finfo(dtype).dtype))[0]
+    return range_basis(G, jnp.zeros((), jnp.finfo(dtype).dtype)).Q
 
 
 def factored_update(L: Array, G: Array, S: Array, Y: Array) -> BFGSState:
@@ -58,11 +58,8 @@ class BlockBFGS(Sketched):
         return multiple * jnp.eye(len(M), dtype=M.dtype)
 
     def state_from(self, X: Array, A: Matrix) -> BFGSState:
-        L = lapack.cholesky(X)
-        return BFGSState(
-            jnp.where(jnp.isfinite(L).all(), L, jnp.diag(jnp.diag(self.default_start(A)) ** 0.5)),
-            jnp.array(True),
-        )
+        L, fallback = lapack.cholesky(X), jnp.diag(jnp.diag(self.default_start(A)) ** 0.5)
+        return BFGSState(jnp.where(jnp.isfinite(L).all(), L, fallback), jnp.array(True))
 
     @stepping
     def step(self, key: PRNGKeyArray, state: BFGSState, A: Matrix) -> BFGSState:

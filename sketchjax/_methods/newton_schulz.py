@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from sketchjax._autodiff import frozen
 from sketchjax._linalg import (
+    PROBES,
     adjoint,
     control,
     default_rtol,
     eps,
+    frozen,
     largest_eigenvalue,
     norm,
     probes,
@@ -24,11 +25,14 @@ from sketchjax._protocol import Method, safe_start, stepping
 
 # The l used while smaller eigenvalues remain. They grow 3.4-fold a step, where the limit is 4.
 _LOWEST = 0.1
+# In units of the rounding error of XA, which the steps so far have added to some tens of times:
+_SKEW = 100  # up to this asymmetry, the eigenvalues count as real
+_LAG = 30  # up to this size, a part of A that lags behind counts as noise
 
 
 def _nothing_left(X: Array, A: Matrix) -> Bool[Array, ""]:
     """Whether all that X does not yet invert lies under the default cut-off."""
-    V = probes(1, (A.shape[1], 4), A.dtype) / 2
+    V = probes(1, (A.shape[1], PROBES), A.dtype) / PROBES**0.5
     image = A @ V
     largest = safe_divide(norm(adjoint(image) @ A), norm(image))  # at most σ₁
     left = image
@@ -57,7 +61,7 @@ def _lagging(T: Array, A: Matrix) -> Float[Array, ""]:
 
 def _radius(T: Array, X: Array) -> Float[Array, ""]:
     """A lower estimate of max |1 − x| over the eigenvalues x of T = XA that are still growing."""
-    start = T @ (X @ probes(2, (X.shape[1], 4), X.dtype))  # T removes the null space
+    start = T @ (X @ probes(2, (X.shape[1], PROBES), X.dtype))  # T removes the null space
     # Once all have converged, powers of I − T would magnify what rounding left of that space.
     ceiling = 2 * safe_divide(norm(start - T @ start), norm(start))
     return jnp.minimum(largest_eigenvalue(lambda V: V - T @ V, start, steps=8), ceiling)
@@ -67,13 +71,13 @@ def _stabilised_step(X: Inexact[Array, "n m"], A: Matrix) -> Inexact[Array, "n m
     """For m ≥ n. Each branch maps the eigenvalues x of XA by a polynomial."""
     T, identity = X @ A, jnp.eye(len(X), dtype=X.dtype)
     radius = _radius(T, X)
-    size = norm(A @ probes(1, (len(X), 4), A.dtype)) / 2  # about ‖A‖_F
+    size = norm(A @ probes(1, (len(X), PROBES), A.dtype)) / PROBES**0.5  # about ‖A‖_F
     rounding = eps(X) * norm(X) * size
 
     def grow() -> Array:
         # a·x(2 − x), which is best for x in [l, 2 − l], and safe for any real x in (0, 2).
-        real = norm(T - adjoint(T)) <= 100 * rounding
-        behind = _lagging(*frozen((T, A))) > 30 * rounding * size
+        real = norm(T - adjoint(T)) <= _SKEW * rounding
+        behind = _lagging(*frozen((T, A))) > _LAG * rounding * size
         lowest = jnp.where(real, jnp.where(behind, _LOWEST, jnp.clip(1 - radius, _LOWEST, 1)), 1)
         return (2 / (1 + lowest * (2 - lowest)) * (2 * identity - T)) @ X
 
@@ -81,7 +85,7 @@ def _stabilised_step(X: Inexact[Array, "n m"], A: Matrix) -> Inexact[Array, "n m
         # 3x² − 2x³ also converges to 1, but removes the null space's noise instead of doubling it.
         return (3 * T - 2 * T @ T) @ X
 
-    U = lax.stop_gradient(X @ probes(3, (X.shape[1], 4), X.dtype))
+    U = lax.stop_gradient(X @ probes(3, (X.shape[1], PROBES), X.dtype))
     complete = _nothing_left(*frozen((X, A)))
     arrived = norm(T @ U - U) * jnp.sqrt(jnp.abs(jnp.trace(T))) <= rounding * norm(U)
     lost = ~(radius < 2)  # an eigenvalue has left the region of convergence

@@ -10,7 +10,6 @@ from sketchjax._operands.access import (
     dense,
     diagonal,
     finite_part,
-    frobenius,
     relative_squares,
     rough_size,
     safe_scale,
@@ -18,7 +17,7 @@ from sketchjax._operands.access import (
     stored_adjoint,
     stored_entries,
 )
-from sketchjax._operands.base import Matrix, Operator, View
+from sketchjax._operands.base import Derived, Matrix, Operator, View
 from sketchjax._operands.convert import (
     MatrixLike,
     Values,
@@ -32,36 +31,3 @@ from sketchjax._operands.memory import fits_memory, require_memory
 from sketchjax._operands.sharding import compiler_placed, entry_point, gathered
 from sketchjax._operands.sparse import Sparse
 from sketchjax._operands.values import as_array, as_values
-
-__all__ = [
-    "Matrix",
-    "MatrixLike",
-    "Operator",
-    "Sparse",
-    "Values",
-    "View",
-    "as_array",
-    "as_matrix",
-    "as_operand",
-    "as_values",
-    "asymmetry",
-    "columns",
-    "compiler_placed",
-    "dense",
-    "diagonal",
-    "entry_point",
-    "finite_part",
-    "fits_memory",
-    "frobenius",
-    "gathered",
-    "in_jax",
-    "operator",
-    "relative_squares",
-    "require_memory",
-    "require_square",
-    "rough_size",
-    "safe_scale",
-    "scaled",
-    "stored_adjoint",
-    "stored_entries",
-]

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from sketchjax._linalg import (
+    PROBES,
     AnyArray,
     adjoint,
     control,
@@ -23,8 +24,8 @@ from sketchjax._operands.sparse import Sparse
 _SAMPLE = 64  # stored entries that show their order of magnitude at less than the cost of a step
 
 
-def _probes(A: Matrix) -> Inexact[Array, "n 4"]:
-    return probes(0, (A.shape[1], 4), A.dtype) / 2
+def _probes(A: Matrix) -> Inexact[Array, "n _"]:
+    return probes(0, (A.shape[1], PROBES), A.dtype) / PROBES**0.5
 
 
 def _entries(A: Matrix) -> Inexact[Array, "..."]:
@@ -58,11 +59,6 @@ def dense(A: Matrix) -> Inexact[Array, "m n"]:
         m, n = A.shape
         return A @ jnp.eye(n, dtype=A.dtype) if n <= m else jnp.eye(m, dtype=A.dtype) @ A
     return A
-
-
-def frobenius(A: Matrix) -> Float[Array, ""]:
-    """‖A‖_F, for an A of safe scale."""
-    return norm(dense(A))
 
 
 def relative_squares(A: Matrix) -> Float[Array, " n"]:
@@ -134,7 +130,7 @@ def safe_scale(A: Matrix) -> Scaling:
     entries = lax.stop_gradient(_entries(A))
     size = norm(entries)
     return control.cond(
-        is_ordinary(size),
+        is_ordinary(size, size.dtype),
         lambda: Scaling(jnp.ones_like(size), jnp.array(True)),
         lambda: Scaling(unit_scale(entries), jnp.isfinite(entries).all()),
     )

@@ -74,18 +74,10 @@ def _transposed_times(A: Matrix, V: Array) -> Array:
     return lax.dot_general(A, V, (((0,), (0,)), ((), ())))
 
 
-class View(Operator):
-    """A multiple of a matrix or of its transpose or conjugate. Nothing is copied."""
+class Derived(Operator):
+    """An operator made from another matrix, whose dtype and precision it has."""
 
     base: Matrix
-    scale: Float[Array, ""] | None = None
-    transposed: bool = eqx.field(static=True, default=False)
-    conjugated: bool = eqx.field(static=True, default=False)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        m, n = self.base.shape
-        return (n, m) if self.transposed else (m, n)
 
     @property
     def dtype(self) -> np.dtype:
@@ -94,6 +86,19 @@ class View(Operator):
     @property
     def eps(self) -> float:
         return eps(self.base)
+
+
+class View(Derived):
+    """A multiple of a matrix or of its transpose or conjugate. Nothing is copied."""
+
+    scale: Float[Array, ""] | None = None
+    transposed: bool = eqx.field(static=True, default=False)
+    conjugated: bool = eqx.field(static=True, default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, n = self.base.shape
+        return (n, m) if self.transposed else (m, n)
 
     def finish(self, M: Array) -> Array:
         """Apply the view's conjugation and scale to entries of its base."""

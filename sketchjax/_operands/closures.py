@@ -33,11 +33,8 @@ def _describe(value: PyTree) -> Hashable:
             return object()
         keys = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         array = np.ascontiguousarray(jax.random.key_data(value) if keys else value)
-        return (
-            array.shape,
-            str(value.dtype),
-            hashlib.blake2b(array.ravel().view(np.uint8).data).digest(),
-        )
+        digest = hashlib.blake2b(array.ravel().view(np.uint8).data).digest()
+        return array.shape, str(value.dtype), digest
     try:
         hash(value)
     except TypeError:
@@ -102,9 +99,7 @@ class Closed(eqx.Module):
 
         shardings = [var.aval.sharding for var in (*program.jaxpr.constvars, *program.jaxpr.invars)]
         explicit = {axis for sharding in shardings for axis in sharding.mesh.explicit_axes}
-        axes = tuple(
-            axis for axis in jax.sharding.get_abstract_mesh().auto_axes if axis in explicit
-        )
+        axes = tuple(filter(explicit.__contains__, jax.sharding.get_abstract_mesh().auto_axes))
         if axes:  # it was traced on an explicit mesh, and the compiler places its caller
             specs = tuple(sharding.spec for sharding in shardings)
             evaluate = jax.sharding.explicit_axes(evaluate, axes=axes, in_sharding=specs)

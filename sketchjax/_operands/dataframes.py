@@ -13,11 +13,8 @@ def part_types(value: object) -> set[str]:
     """The names of the types of a table's columns, or of the arrays and numbers in a list."""
     if isinstance(value, list | tuple):
         # A list of Python's own numbers may be long, and one of each kind is enough.
-        parts = (
-            {type(part): part for part in value}.values()
-            if value and np.isscalar(value[0])
-            else value
-        )
+        numbers = bool(value) and np.isscalar(value[0])
+        parts = {type(part): part for part in value}.values() if numbers else value
         return set().union(*map(part_types, parts))
     dtypes = getattr(value, "dtypes", getattr(value, "dtype", type(value).__name__))
     several = hasattr(dtypes, "__iter__") and not isinstance(dtypes, str)
@@ -31,7 +28,7 @@ def given_eps(value: object) -> float:
     return float(jnp.finfo("float32").eps) if found else 0.0
 
 
-def warn_if_reordered(axis: str, **labels: AnyArray) -> None:
+def _warn_if_reordered(axis: str, **labels: AnyArray) -> None:
     """Warn if two of these pandas indexes hold the same labels in different orders."""
     known = [(name, index) for name, index in labels.items() if hasattr(index, "equals")]
     for name, index in known[1:]:
@@ -47,4 +44,10 @@ def warn_if_reordered(axis: str, **labels: AnyArray) -> None:
 
 
 def warn_if_rows_reordered(**arguments: object) -> None:
-    warn_if_reordered("rows", **{n: getattr(v, "index", None) for n, v in arguments.items()})
+    _warn_if_reordered("rows", **{n: getattr(v, "index", None) for n, v in arguments.items()})
+
+
+def warn_if_columns_reordered(**arguments: object) -> None:
+    """A Series stands for one row."""
+    labels = {n: getattr(v, "columns", getattr(v, "index", None)) for n, v in arguments.items()}
+    _warn_if_reordered("columns", **labels)

@@ -129,16 +129,14 @@ def from_lineax(A: PyTree) -> Operator:
 def in_dtype(A: LinearOperator, dtype: np.dtype) -> LinearOperator:
     """A SciPy operator whose products are sure to be arrays of that dtype."""
 
-    def forward(V: np.ndarray) -> np.ndarray:
-        return np.asarray(A.matvec(V.ravel()) if V.size == len(V) else A.matmat(V), dtype).reshape(
-            -1, *V.shape[1:]
-        )
+    def product(on_vector: Callable, on_matrix: Callable) -> Callable[[np.ndarray], np.ndarray]:
+        def times(V: np.ndarray) -> np.ndarray:
+            found = on_vector(V.ravel()) if V.size == len(V) else on_matrix(V)
+            return np.asarray(found, dtype).reshape(-1, *V.shape[1:])
 
-    def backward(U: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            A.rmatvec(U.ravel()) if U.size == len(U) else A.rmatmat(U), dtype
-        ).reshape(-1, *U.shape[1:])
+        return times
 
+    forward, backward = product(A.matvec, A.matmat), product(A.rmatvec, A.rmatmat)
     return LinearOperator(A.shape, forward, backward, forward, dtype, backward)
 
 

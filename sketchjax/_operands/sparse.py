@@ -83,21 +83,17 @@ class Sparse(Operator):
         )
 
     def gather(self, indices: Array, transposed: bool) -> Array:
-        def from_entries(A: Sparse, indices: Array) -> Array:
-            slots = jnp.arange(len(indices))[:, None]
+        def by_entries(A: Sparse, indices: Array) -> Array:
+            def add(M: Array, piece: Piece) -> Array:
+                return M.at[piece.places, jnp.arange(len(indices))[:, None]].add(piece.values)
+
             zeros = jnp.zeros((A.shape[transposed], len(indices)), A.dtype)
-            return A.fold(
-                indices,
-                transposed,
-                lambda M, piece: M.at[piece.places, slots].add(piece.values),
-                zeros,
-            )
+            return A.fold(indices, transposed, add, zeros)
 
         def by_product(A: Sparse, indices: Array) -> Array:
             return Operator.gather(A, indices % A.shape[not transposed], transposed)
 
-        fast = from_entries if len(indices) else by_product
-        return shortcut(fast, by_product)(self, indices)
+        return shortcut(by_entries if len(indices) else by_product, by_product)(self, indices)
 
     def adjoint(self) -> "Sparse":
         """A* with entries of its own, whose rows cost no more to read than those of A.

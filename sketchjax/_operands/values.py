@@ -59,10 +59,7 @@ def rounded(array: AnyArray, dtype: np.dtype, name: str, literal: bool = False) 
     """Exact values in a working dtype. A `literal` came from Python numbers, such as 0.1."""
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
-    if isinstance(array, np.ndarray):
-        with np.errstate(over="ignore"):
-            result = array.astype(dtype)
-    else:
+    with np.errstate(over="ignore"):
         result = array.astype(dtype)
     integers = array.dtype.kind in "iu"
     if integers and array.dtype.itemsize >= dtype.itemsize and not is_traced(result):

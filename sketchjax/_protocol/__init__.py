@@ -26,31 +26,3 @@ from sketchjax._protocol.sketched import (
     typical_draw,
 )
 from sketchjax._protocol.wrapper import Wrapper
-
-__all__ = [
-    "Bases",
-    "Limit",
-    "Method",
-    "MethodLike",
-    "MomentumForm",
-    "Phases",
-    "SketchAndProject",
-    "Sketched",
-    "Systems",
-    "Wrapper",
-    "as_iterate",
-    "as_method",
-    "as_sketch",
-    "definite_status",
-    "draws_one_index",
-    "goal_of",
-    "is_adaptive",
-    "is_built_in",
-    "not_hermitian",
-    "owner",
-    "phases_of",
-    "safe_start",
-    "sketched_side",
-    "stepping",
-    "typical_draw",
-]

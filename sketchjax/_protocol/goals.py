@@ -2,22 +2,12 @@
 
 import abc
 
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, PyTree
+from jaxtyping import Array, Bool, Float
 
-from sketchjax._autodiff import as_pseudoinverse, frozen, perturbed
-from sketchjax._linalg import (
-    adjoint,
-    default_rtol,
-    eps,
-    norm,
-    penrose_residuals,
-    precise,
-    safe_divide,
-    svd_factors,
-)
-from sketchjax._operands import Matrix, dense, frobenius
+from sketchjax._autodiff import as_pseudoinverse, pseudoinverse_by_svd, with_derivative_of
+from sketchjax._linalg import adjoint, eps, norm, penrose_residuals, safe_divide
+from sketchjax._operands import Matrix, dense
 
 
 class Goal(abc.ABC):
@@ -55,14 +45,10 @@ class Goal(abc.ABC):
         """X, with the derivative of the limit."""
 
 
-def _small_side(X: Array, A: Matrix) -> Inexact[Array, "k k"]:
-    """XA or AX, whichever is smaller."""
-    return X @ A if A.shape[0] >= A.shape[1] else A @ X
-
-
 def has_full_rank(X: Array, A: Matrix) -> Bool[Array, ""]:
-    """True if X proves that A has rank min(m, n)."""
-    return norm(_small_side(X, A) - jnp.eye(min(A.shape), dtype=X.dtype)) < 0.9
+    """True if X proves that A has rank min(m, n). A singular product is at least 1 from I."""
+    product = X @ A if A.shape[0] >= A.shape[1] else A @ X
+    return norm(product - jnp.eye(min(A.shape), dtype=X.dtype)) < 0.9
 
 
 class Pseudoinverse(Goal):
@@ -83,7 +69,7 @@ class Pseudoinverse(Goal):
     ) -> Bool[Array, ""]:
         others = jnp.stack(penrose_residuals(X, A, seed)[1:])
         # Inside the right ranges, the other Penrose residuals are at most about κ times this one.
-        condition = frobenius(A) * norm(X)
+        condition = norm(dense(A)) * norm(X)
         rounding = 4 * condition * eps(X)
         allowed = jnp.where(trusted, 10 * condition * (tol + rounding), tol + rounding)
         invertible = A.shape[0] == A.shape[1] and has_full_rank(X, A)
@@ -122,28 +108,4 @@ class RangeProjector(Goal):
         return jnp.zeros_like(X)
 
     def differentiable(self, X: Array, A: Matrix) -> Array:
-        return _as_projector(A, X)
-
-
-def by_svd(A: Matrix) -> Inexact[Array, "n m"]:
-    """A⁺, with no gradient."""
-    L, R, _, _ = svd_factors(dense(frozen(A)), default_rtol(A))
-    return L @ adjoint(R)
-
-
-@eqx.filter_custom_jvp
-def _as_projector(A: Matrix, P: Array) -> Array:
-    return P
-
-
-@_as_projector.def_jvp
-@precise
-def _as_projector_jvp(
-    primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]
-) -> tuple[PyTree, PyTree]:
-    A, P = primals[0], _as_projector(*primals)
-    if not perturbed(tangents[0]):
-        return P, jnp.zeros_like(P)
-    # The derivative of AA⁺ needs A⁺, which the iteration never forms.
-    X = by_svd(A)
-    return P, eqx.filter_jvp(lambda M: M @ as_pseudoinverse(M, X), (A,), (tangents[0],))[1]
+        return with_derivative_of(lambda A: A @ pseudoinverse_by_svd(A), X, A)

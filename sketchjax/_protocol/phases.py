@@ -28,9 +28,10 @@ def phases_of(method: Method, A: Matrix) -> Phases:
     """The method's own, unless a subclass has changed its step. Otherwise only keys are drawn."""
     if 0 in A.shape:
         return Phases(lambda key: key, lambda _, state: state)
-    own = (
-        method._phases(A)
-        if isinstance(method, DrawsAhead) and is_built_in(method, "step")
-        else None
-    )
-    return own or Phases(lambda key: key, lambda key, state: method.step(key, state, A))
+    if (
+        isinstance(method, DrawsAhead)
+        and is_built_in(method, "step")
+        and (own := method._phases(A))
+    ):
+        return own
+    return Phases(lambda key: key, lambda key, state: method.step(key, state, A))

@@ -2,15 +2,14 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, PyTree
+from jaxtyping import Array, Bool, Float, Inexact
 
-from sketchjax._autodiff import as_pseudoinverse, frozen, perturbed
-from sketchjax._linalg import adjoint, default_rtol, eps, norm, precise
+from sketchjax._autodiff import pseudoinverse_by_svd, with_derivative_of
+from sketchjax._linalg import adjoint, default_rtol, eps, frozen, norm
 from sketchjax._linalg.lsqr import Map, Progress, lsqr
 from sketchjax._operands import Matrix, Sparse, stored_adjoint
-from sketchjax._protocol.goals import Goal, by_svd
+from sketchjax._protocol.goals import Goal
 
 _MAX_STEPS = 1000  # of LSQR; a system that they cannot decide is not called inconsistent
 
@@ -63,22 +62,4 @@ class System(Goal):
         return _least_squares(A, A @ X)[0]
 
     def differentiable(self, X: Array, A: Matrix) -> Array:
-        return _as_solution(A, self.b, X)
-
-
-@eqx.filter_custom_jvp
-def _as_solution(A: Matrix, b: Array, x: Array) -> Array:
-    return x
-
-
-@_as_solution.def_jvp
-@precise
-def _as_solution_jvp(
-    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
-) -> tuple[PyTree, PyTree]:
-    A, b, x = primals
-    if not any(map(perturbed, tangents[:2])):
-        return _as_solution(*primals), jnp.zeros_like(x)
-    X = by_svd(A)
-    change = eqx.filter_jvp(lambda A, b: as_pseudoinverse(A, X) @ b, (A, b), tangents[:2])[1]
-    return _as_solution(*primals), change
+        return with_derivative_of(lambda A, b: pseudoinverse_by_svd(A) @ b, X, A, self.b)

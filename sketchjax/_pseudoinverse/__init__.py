@@ -3,5 +3,3 @@
 from sketchjax._pseudoinverse.factorization import Factorization
 from sketchjax._pseudoinverse.pinv_and_factor import factor, pinv
 from sketchjax._pseudoinverse.problem import Route
-
-__all__ = ["Factorization", "Route", "factor", "pinv"]

@@ -22,8 +22,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from sketchjax._autodiff import along, frozen, perturbed, tall_tangent
-from sketchjax._linalg import adjoint, precise, safe_divide
+from sketchjax._autodiff import along, perturbed, tall_tangent
+from sketchjax._linalg import adjoint, frozen, precise, safe_divide
 from sketchjax._linalg.batches import memberwise
 from sketchjax._operands import Matrix, View, dense, finite_part, scaled
 from sketchjax._pseudoinverse.problem import Options, Result

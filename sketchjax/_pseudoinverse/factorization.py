@@ -1,25 +1,20 @@
 """A⁺ held as two factors."""
 
 import dataclasses
-import math
-from collections.abc import Callable
-from types import ModuleType
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from sketchjax._arguments import is_symbolic
-from sketchjax._autodiff import frozen, perturbed
+from sketchjax._autodiff import perturbed
 from sketchjax._linalg import (
-    AnyArray,
     adjoint,
     control,
     default_rtol,
     eps,
+    frozen,
     norm,
     precise,
     probes,
@@ -43,28 +38,11 @@ from sketchjax._operands import (
 )
 from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_of
 from sketchjax._pseudoinverse.problem import Filter, Form, Options, Route
+from sketchjax._pseudoinverse.right_sides import as_columns, folded
 from sketchjax._pseudoinverse.saved_width import FactorPair
 from sketchjax._pseudoinverse.staged.root_form import dropped_part
 from sketchjax._pseudoinverse.staged.svd import by_svd
 from sketchjax._status import Status
-
-
-def as_columns(b: AnyArray, shape: tuple[int, ...], name: str) -> tuple[AnyArray, bool]:
-    """An array b as matrices whose batch axes broadcast with A's, and whether it held vectors."""
-    batch, m = shape[:-2], shape[-2]
-
-    def fits(b_batch: tuple[int, ...], rows: tuple[int, ...]) -> bool:
-        pairs = zip(b_batch[::-1], batch[::-1], strict=False)
-        return rows == (m,) and all(1 in pair or pair[0] == pair[1] for pair in pairs)
-
-    if b.ndim in (1, len(batch) + 1) and fits(b.shape[:-1], b.shape[-1:]):
-        return b[..., None], True
-    if not fits(b.shape[:-2], b.shape[-2:-1]):
-        raise ValueError(
-            f"For an A of shape {shape}, {name} must have shape {(*batch, m)}, or that with one "
-            f"more axis for its columns, and batch axes that broadcast; got {b.shape}."
-        )
-    return b, False
 
 
 def hermitian_part(A: Matrix) -> Matrix:
@@ -131,21 +109,19 @@ class Factorization(eqx.Module):
         require_memory((*batch, n, m), self._A.dtype, "The pseudoinverse")
         return _for_each(self, None, False)
 
-    def _turned(self, A: Matrix, left: Array, right: Array) -> "Factorization":
-        return dataclasses.replace(
-            self, _A=A, _factors=FactorPair(left, right), _dual=not self._dual
-        )
+    def _turned(self, A: Matrix, factors: FactorPair) -> "Factorization":
+        return dataclasses.replace(self, _A=A, _factors=factors, _dual=not self._dual)
 
     @property
     def T(self) -> "Factorization":
         """The factorisation of Aᵀ, which stands for the transpose of A⁺."""
-        factors = self._factors
-        return self._turned(_transposed(self._A), factors.right.conj(), factors.left.conj())
+        L, R = self._factors.left, self._factors.right
+        return self._turned(_transposed(self._A), FactorPair(R.conj(), L.conj()))
 
     @property
     def H(self) -> "Factorization":
         """The factorisation of A*, which stands for the adjoint of A⁺."""
-        return self._turned(_transposed(self._A).conj(), self._factors.right, self._factors.left)
+        return self._turned(adjoint(self._A), FactorPair(self._factors.right, self._factors.left))
 
 
 def _known(F: Factorization, A: Matrix) -> Known:
@@ -161,9 +137,8 @@ def _known(F: Factorization, A: Matrix) -> Known:
     root = None if F._damping is None else jnp.sqrt(F._damping) * F._scale
     largest, dropped = dropped_part(T, W, R, root)
     cuts = F._cuts | (dropped > options.rounding * largest * (n - F.rank) ** 0.5)
-    truncated = (F.rank < n) & Filter(cuts * 1.0, 0, root).truncates(
-        F.rank, largest, dropped, options
-    )
+    cut = Filter(cuts * 1.0, 0, root)
+    truncated = (F.rank < n) & cut.truncates(F.rank, largest, dropped, options)
     z = adjoint(W) @ probes(1, (n, 2), W.dtype)
     is_root = norm(T @ (W @ z) - R @ z) <= 1000 * eps(A) * largest * norm(W @ z)
 
@@ -236,24 +211,3 @@ def _for_each(F: Factorization, B: Array | None, project: bool) -> Array:
     batch = jnp.broadcast_shapes(own, B.shape[:-2])
     B, restore = folded(B, own, batch)
     return restore(one(F, B))
-
-
-def folded(
-    B: AnyArray, own: tuple[int, ...], batch: tuple[int, ...]
-) -> tuple[AnyArray, Callable[[AnyArray], AnyArray]]:
-    """(B with the batch axes `own`, the way back). Axes along which A repeats become columns."""
-    xp: ModuleType = np if isinstance(B, np.ndarray) and not is_symbolic(batch) else jnp
-    B = B if B.shape[:-2] == batch else xp.broadcast_to(B, (*batch, *B.shape[-2:]))
-    if batch == own:
-        return B, lambda x: x
-    padded = (1,) * (len(batch) - len(own)) + own
-    extra = [i for i, size in enumerate(batch) if size != padded[i]]
-    ends = list(range(-len(extra), 0))
-    B = xp.moveaxis(B, extra, ends)
-    outer, (m, *columns) = B.shape[: -len(extra) - 2], B.shape[-len(extra) - 2 :]
-
-    def restore(x: AnyArray) -> AnyArray:
-        x = x.reshape(*outer, x.shape[-2], *columns)
-        return (np if isinstance(x, np.ndarray) else jnp).moveaxis(x, ends, extra)
-
-    return B.reshape(*own, m, math.prod(columns)), restore

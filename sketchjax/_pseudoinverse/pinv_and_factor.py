@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 from scipy.sparse.linalg import LinearOperator
@@ -13,7 +14,8 @@ from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_o
 from sketchjax._pseudoinverse.factorization import Factorization, hermitian_part
 from sketchjax._pseudoinverse.host import one_matrix as host
 from sketchjax._pseudoinverse.host import small_batches
-from sketchjax._pseudoinverse.primitive import Solver, on_host, placed, runs_at_once, traced_solve
+from sketchjax._pseudoinverse.host_call import Solver, on_host, placed, runs_at_once
+from sketchjax._pseudoinverse.primitive import traced_solve
 from sketchjax._pseudoinverse.problem import AnyMatrix, Form, Options, Problem, Result
 from sketchjax._pseudoinverse.saved_width import FactorPair
 from sketchjax._pseudoinverse.settings import (
@@ -43,11 +45,7 @@ def _pinv_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     result = traced_solve(_SOLVER, problem, options._replace(differentiated=True))
     known = Known.of(result, A, options)
     if options.hermitian:
-        A, dA = (
-            eqx.filter_jvp(hermitian_part, (A,), (dA,))
-            if dA is not None
-            else (hermitian_part(A), dA)
-        )
+        A, dA = hermitian_part(A), hermitian_part(dA) if isinstance(dA, jax.Array) else dA
     X = differentiable(result.value, A, settings.damping, None, known)
     return X, tangent_of(X, (A, settings.damping, None), (dA, d_settings.damping, None), known)
 
@@ -56,17 +54,9 @@ def _factorization(
     A: Matrix, result: Result, settings: Settings, options: Options
 ) -> Factorization:
     damping = None if settings.damping is None else jnp.asarray(settings.damping)
-    return Factorization(
-        result.rank,
-        result.status,
-        result.route,
-        A,
-        FactorPair(result.value, result.right),
-        result.scale,
-        damping,
-        _hermitian=options.hermitian,
-        _dual=A.shape[-2] < A.shape[-1],
-    )
+    report = result.rank, result.status, result.route
+    factors, dual = FactorPair(result.value, result.right), A.shape[-2] < A.shape[-1]
+    return Factorization(*report, A, factors, result.scale, damping, options.hermitian, dual)
 
 
 def _factor(A: Matrix, settings: Settings, seed: Array, _: None, options: Options) -> Factorization:
@@ -78,7 +68,7 @@ def _cuts(settings: Settings, options: Options) -> bool:
     """Whether a damped problem is known to have a cut-off above the default one."""
     if settings.damping is None or is_traced((settings.rtol, settings.atol)):
         return False
-    above = (settings.rtol > 1.01 * options.rounding) | (settings.atol > 0)
+    above = (settings.rtol > options.noise) | (settings.atol > 0)
     return settings.rank is not None or bool(above.all())
 
 
@@ -140,12 +130,10 @@ def pinv_report(A: AnyMatrix, rtol: float | None, hermitian: bool, rank: int | N
     """What a direct call of `pinv` computes for one matrix, with its rank, status and route."""
     unit = own_eps(A, A := as_operand(A))
     settings = Settings.of(A, unit, rtol, 0, 0, rank)
-    options = options_for(A, unit, Form.dense, settings, hermitian, None)._replace(
-        review=rtol is None
-    )
+    options = options_for(A, unit, Form.dense, settings, hermitian, None)
     problem = Problem(A, settings.filter(), seed_of(None))
     if runs_at_once(A):
-        return on_host(_SOLVER, problem, options)
+        return on_host(_SOLVER, problem, options._replace(review=rtol is None))
     return traced_solve(_SOLVER, problem._replace(A=in_jax(A)), options)
 
 

@@ -66,11 +66,10 @@ class Filter(NamedTuple):
         valid = (self.rtol >= 0) & (self.atol >= 0)
         for setting in self.root, self.limit:
             valid = valid if setting is None else valid & (setting >= 0)
-        causes = np.array(
-            [Status.nonfinite_input, Status.invalid_input, Status.not_hermitian], "i4"
-        )
-        later = ~valid * causes[1] + (valid ^ (valid & hermitian)) * causes[2]
-        return ~finite * causes[0] + finite * later
+        # In arithmetic, since `where` would cost a small direct call several microseconds.
+        skew = (valid ^ (valid & hermitian)) * np.int32(Status.not_hermitian)
+        later = ~valid * np.int32(Status.invalid_input) + skew
+        return ~finite * np.int32(Status.nonfinite_input) + finite * later
 
     def scaled(self, scale: AnyArray) -> tuple["Filter", AnyArray]:
         """(The filter for scale·A, the share of √λ that it keeps).
@@ -95,7 +94,7 @@ class Filter(NamedTuple):
         """
         if self.root is None:
             return options.spectral | (dropped > 8 * options.eps * largest)
-        cuts = (self.cutoff(largest) > 1.01 * options.rounding * largest) | (dropped >= self.root)
+        cuts = (self.cutoff(largest) > options.noise * largest) | (dropped >= self.root)
         return cuts if self.limit is None else cuts | (rank == self.limit)
 
 
@@ -148,6 +147,11 @@ class Options(NamedTuple):
     sharded: bool = False  # its rows may lie on several devices, once that is known
     members: int = 1  # of the batch, once that is known
     direct: bool = True  # arrays as large as A⁺ are affordable
+
+    @property
+    def noise(self) -> float:
+        """The largest rtol that counts as the default one, however it was rounded."""
+        return 1.01 * self.rounding
 
     def shapes(self, shape: tuple[int, ...], columns: int, dtype: DTypeLike) -> Result:
         """The types of the result, for an A of that shape and a B with so many columns."""

@@ -45,12 +45,8 @@ class FactorPair:
     def tree_unflatten(cls, sides: tuple, pair: PyTree) -> "FactorPair":
         (n, width), (m, _) = sides
         if all(isinstance(M, jax.Array) and not isinstance(M, jax.core.Tracer) for M in pair):
-            found = [M.shape[-2:] for M in pair]
-            if (
-                found != list(sides)
-                and found[0][1:]
-                and found == [(n, found[0][1]), (m, found[0][1])]
-            ):
+            found, other = [M.shape[-2:] for M in pair], pair[0].shape[-1:]
+            if other not in ((), (width,)) and found == [(n, *other), (m, *other)]:
                 pair = _rewidened(pair[0], pair[1], width)
         factors = object.__new__(cls)
         (factors.left, factors.right), factors._sides = pair, sides

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from sketchjax._arguments import flag, per_matrix, positive_integer
-from sketchjax._autodiff import frozen
-from sketchjax._linalg import AnyArray, default_rtol, eps, is_traced, namespace
+from sketchjax._linalg import AnyArray, default_rtol, eps, frozen, is_traced, namespace
 from sketchjax._operands import Matrix, require_memory, require_square
 from sketchjax._operands.dataframes import given_eps
 from sketchjax._pseudoinverse.problem import AnyMatrix, Filter, Form, Options, is_small
@@ -38,12 +37,9 @@ class Settings(NamedTuple):
     ) -> "Settings":
         """`unit` is the eps of A as it was given, which sets the default cut-off."""
         batch, real = A.shape[:-2], np.finfo(A.dtype).dtype
-        given = {
-            "rtol": default_rtol(A, unit) if rtol is None else rtol,
-            "atol": 0 if atol is None else atol,
-            "damping": damping,
-        }
-        rtol, atol, each = (per_matrix(value, name, batch, real) for name, value in given.items())
+        rtol = per_matrix(default_rtol(A, unit) if rtol is None else rtol, "rtol", batch, real)
+        atol = per_matrix(0 if atol is None else atol, "atol", batch, real)
+        each = per_matrix(damping, "damping", batch, real)
         if isinstance(rank, numbers.Integral) and not isinstance(rank, bool):
             rank = min(int(rank), *A.shape[-2:])
         rank = None if rank is None else per_matrix(rank, "rank", batch, np.dtype(np.int32))
@@ -52,8 +48,7 @@ class Settings(NamedTuple):
     def filter(self) -> Filter:
         if self.damping is None:
             return Filter(self.rtol, self.atol, None, self.rank)
-        damping = frozen(self.damping) if is_traced(self.damping) else self.damping
-        xp = namespace(damping)
+        damping, xp = frozen(self.damping), namespace(self.damping)
         return Filter(self.rtol, self.atol, xp.sign(damping) * xp.sqrt(abs(damping)), self.rank)
 
 
@@ -86,11 +81,10 @@ def options_for(
     else:
         width = min(width, positive_integer(max_rank, "max_rank"))
         require_memory((*batch, m + n, width), A.dtype, "A factorisation")
-    options = Options(
-        form, unit, default_rtol(A, unit), width, max_rank is not None, bool(hermitian)
-    )
+    bounded = max_rank is not None
+    options = Options(form, unit, default_rtol(A, unit), width, bounded, bool(hermitian))
     # Singular vectors cost a small matrix little, and spare its derivative a branch to compile.
-    return options._replace(spectral=is_small((m, n)) and width == min(m, n) and max_rank is None)
+    return options._replace(spectral=is_small((m, n)) and width == min(m, n) and not bounded)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))  # a tenth of filter_jit's cost for each call

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from sketchjax._autodiff import along, frozen, perturbed
-from sketchjax._linalg import adjoint, eps, norm, precise, safe_divide
+from sketchjax._autodiff import along, perturbed
+from sketchjax._linalg import adjoint, eps, frozen, norm, precise, safe_divide
 from sketchjax._operands import Matrix
 
 

@@ -12,7 +12,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from sketchjax._autodiff import frozen
+from sketchjax._linalg import frozen
 from sketchjax._operands.closures import Closed, close
 from sketchjax._operands.sharding import replicated, resharded
 from sketchjax.optim._curvature import Curvature, hessian
@@ -30,9 +30,8 @@ def as_parameters(params: PyTree) -> PyTree:
 def floating(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
     """A pytree's floating arrays, and the way back to a tree with None for all else."""
     leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_inexact_array))
-    if any(map(jnp.iscomplexobj, leaves)) or (
-        jax.tree.leaves(tree) and not (leaves or has_mask(tree))
-    ):
+    lacks_floats = jax.tree.leaves(tree) and not (leaves or has_mask(tree))
+    if lacks_floats or any(map(jnp.iscomplexobj, leaves)):
         raise TypeError("The parameters must hold real floating arrays. Split complex ones in two.")
     return leaves, lambda leaves: jax.tree.unflatten(structure, leaves)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 from jaxtyping import PyTree
 
-from sketchjax._autodiff import frozen
+from sketchjax._linalg import frozen
 
 if TYPE_CHECKING:
     import lineax

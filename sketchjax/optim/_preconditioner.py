@@ -107,14 +107,8 @@ class Preconditioner(eqx.Module):
     @compiler_placed
     def update(self, A: MatrixLike | Callable[[PyTree], PyTree]) -> "Preconditioner":
         """The preconditioner after its steps towards the inverse of this matrix."""
-        leaves, tree = self._like
         dtype = jax.eval_shape(lambda: self.value).dtype
-        like = (
-            jax.tree.unflatten(tree, leaves)
-            if leaves
-            else jax.ShapeDtypeStruct(self._shape[1:], dtype)
-        )
-        matrix = _as_operand(A, like)
+        matrix = _as_operand(A, self._vector(self._shape[1]))
         if (matrix.shape, matrix.dtype) != (self._shape, dtype):
             raise ValueError(
                 f"This preconditioner follows matrices of {dtype}{list(self._shape)}, got "
@@ -136,10 +130,13 @@ class Preconditioner(eqx.Module):
 
     def as_lineax(self) -> "lineax.AbstractLinearOperator":
         """X as a differentiable lineax operator, as for `options={"preconditioner": ...}`."""
-        leaves, tree = self._like
-        vector = jax.eval_shape(lambda: self.value[0])
-        like = jax.tree.unflatten(tree, leaves) if leaves else vector
-        return as_operator(self, like, definite=isinstance(self._state, BFGSState))
+        definite = isinstance(self._state, BFGSState)
+        return as_operator(self, self._vector(self._shape[0]), definite)
+
+    def _vector(self, size: int) -> PyTree:
+        """The type of `like`, or without that of a vector of this size."""
+        (leaves, tree), dtype = self._like, jax.eval_shape(lambda: self.value).dtype
+        return jax.tree.unflatten(tree, leaves) if leaves else jax.ShapeDtypeStruct((size,), dtype)
 
 
 def _all_finite(tree: PyTree) -> Array:

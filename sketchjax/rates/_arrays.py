@@ -6,24 +6,17 @@ same code is traced.
 
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import DTypeLike, PyTree
 
-from sketchjax._linalg import AnyArray, adjoint, control, is_traced, precise
+from sketchjax._linalg import AnyArray, adjoint, control, is_traced, namespace, precise, safe_divide
 
 _T = TypeVar("_T")
-
-
-def xp_of(*trees: PyTree) -> ModuleType:
-    """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def fetched(tree: _T, double: bool = False) -> _T:
@@ -41,15 +34,11 @@ def fetched(tree: _T, double: bool = False) -> _T:
 def in_precision(tree: _T, dtype: DTypeLike) -> _T:
     """NumPy's arrays as JAX's, with the floating ones as precise as `dtype`."""
     real = np.finfo(dtype).dtype
+    kinds = {"f": real, "c": np.result_type(real, np.complex64), "i": np.dtype(np.int32)}
 
     def put(leaf: AnyArray) -> AnyArray:
         if not isinstance(leaf, np.ndarray | np.generic):
             return leaf
-        kinds: dict[str, DTypeLike] = {
-            "f": real,
-            "c": np.result_type(real, np.complex64),
-            "i": np.int32,
-        }
         with np.errstate(over="ignore"):
             return jax.device_put(np.asarray(leaf, kinds.get(leaf.dtype.kind)))
 
@@ -70,35 +59,16 @@ def host_or_staged(function: Callable[..., _T]) -> Callable[..., _T]:
     return call
 
 
-def detached(x: _T) -> _T:
-    """x with no gradient."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, x)
-
-
-def repeat_while(condition: Callable[[_T], AnyArray], body: Callable[[_T], _T], state: _T) -> _T:
-    if xp_of(state) is jnp:
-        return control.while_loop(condition, body, state)
-    while condition(state):
-        state = body(state)
-    return state
-
-
 def stepped(
     body: Callable[[_T], tuple[_T, AnyArray]], state: _T, steps: int
 ) -> tuple[_T, AnyArray]:
     """`lax.scan` of a body with one number as its output."""
-    if xp_of(state) is jnp:
+    if namespace(*jax.tree.leaves(state)) is jnp:
         return control.scan(lambda state, _: body(state), state, length=steps)
     outputs = np.zeros(steps)
     for k in range(steps):
         state, outputs[k] = body(state)
     return state, outputs
-
-
-def quotient(top: AnyArray, bottom: AnyArray) -> AnyArray:
-    """top / bottom, or zero where that is undefined."""
-    xp = xp_of(top, bottom)
-    return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
 
 
 def inner(M: AnyArray, N: AnyArray) -> AnyArray:
@@ -111,7 +81,7 @@ def squared(M: AnyArray) -> AnyArray:
 
 
 def unit(M: AnyArray) -> AnyArray:
-    return M * quotient(1, squared(M) ** 0.5)[..., None, None]
+    return M * safe_divide(1, squared(M) ** 0.5)[..., None, None]
 
 
 def each_times(W: AnyArray, M: AnyArray) -> AnyArray:

@@ -1,12 +1,14 @@
 """Lowest eigenvectors, accurate even where the eigenvalue is far under eps."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Inexact, Int
 
-from sketchjax._linalg import adjoint, eps, lapack
-from sketchjax.rates._arrays import detached, quotient, repeat_while, squared, unit, xp_of
+from sketchjax._linalg import adjoint, eps, frozen, lapack, namespace, safe_divide
+from sketchjax._linalg.control import repeat_while
+from sketchjax.rates._arrays import squared, unit
 
 _ITERATIONS = 1000  # a guard: some tens are usual
 _ROUGH_ITERATIONS = 40  # only a cluster needs more, and any of its vectors serves
@@ -14,7 +16,7 @@ _ROUGH_ITERATIONS = 40  # only a cluster needs more, and any of its vectors serv
 
 def padded(M: Inexact[Array, "d d"], active: Bool[Array, " d"]) -> Inexact[Array, "d d"]:
     """M with eigenvalues of 2, above all others, in the coordinates past the rank."""
-    return M + xp_of(M).diag(2 * ~active).astype(M.dtype)
+    return M + namespace(M).diag(2 * ~active).astype(M.dtype)
 
 
 def inverse_root(M: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
@@ -31,7 +33,7 @@ def eigenbasis(M: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
     In the coordinates of A's singular vectors E[Z] is graded, and its inverse resolves the low
     end of the spectrum to high relative accuracy.
     """
-    xp, M = xp_of(M), detached(M)
+    xp, M = namespace(M), frozen(M)
     scale = xp.maximum(xp.diag(M).real, eps(M) ** 2) ** -0.5
     shift = 4 * len(M) * eps(M) * xp.eye(len(M), dtype=M.dtype)
     root = inverse_root(scale[:, None] * M * scale[None, :] + shift) * scale[None, :]
@@ -42,6 +44,13 @@ def eigenbasis(M: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
 def rayleigh(M: Inexact[Array, "d d"], E: Inexact[Array, "d k"]) -> Array:
     """The diagonal of E*ME."""
     return (E.conj() * (M @ E)).real.sum(0)
+
+
+class _Search(NamedTuple):
+    basis: Inexact[Array, "2 size"]  # the vector, and the direction in which it last moved
+    images: Inexact[Array, "2 size"]
+    settled: Bool[Array, ""]
+    steps: Int[Array, ""]
 
 
 def lowest(
@@ -56,12 +65,12 @@ def lowest(
     inside the span of `start` and the preconditioner's range. JAX's own LOBPCG takes neither a
     preconditioner nor complex numbers, and SciPy's loses tiny eigenvalues.
     """
-    xp = xp_of(start)
+    xp = namespace(start)
     limit = _ROUGH_ITERATIONS if tolerance else _ITERATIONS
     tolerance = max(tolerance, 10 * eps(start), 1e-13)
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        basis, images, _, count = carry  # the vector, and the direction in which it last moved
+    def iterate(last: _Search) -> _Search:
+        basis, images, _, steps = last
         value = xp.vdot(basis[0], images[0]).real
         residual = images[0] - value * basis[0]
         change = precondition(residual.reshape(start.shape)).ravel()
@@ -76,14 +85,11 @@ def lowest(
         small = padded(basis.conj() @ images.T, squared(basis[:, None]) > 0.25)
         y = eigenbasis((small + adjoint(small)) / 2)[:, 0]
         moved = squared(y[None, 1:]) ** 0.5
-        turn = xp.stack([y, xp.append(-moved, quotient(y[0].conj() * y[1:], moved))])
-        return turn @ basis, turn @ images, settled, count + 1
+        turn = xp.stack([y, xp.append(-moved, safe_divide(y[0].conj() * y[1:], moved))])
+        return _Search(turn @ basis, turn @ images, settled, steps + 1)
 
-    x = unit(start * quotient(1, abs(start).max()))
-    first = (xp.stack([v.ravel(), 0 * v.ravel()]) for v in (x, apply(x)))
-    end = repeat_while(
-        lambda carry: ~carry[2] & (carry[3] < limit),
-        iterate,
-        (*first, xp.array(False), xp.int32(0)),
-    )
-    return end[0][0].reshape(start.shape)
+    x = unit(start * safe_divide(1, abs(start).max()))
+    basis, images = (xp.stack([v.ravel(), 0 * v.ravel()]) for v in (x, apply(x)))
+    first = _Search(basis, images, xp.array(False), xp.int32(0))
+    end = repeat_while(lambda last: ~last.settled & (last.steps < limit), iterate, first)
+    return end.basis[0].reshape(start.shape)

@@ -1,5 +1,6 @@
 """A rate of convergence with its uncertainty."""
 
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -8,9 +9,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from sketchjax._linalg import AnyArray, is_traced
+from sketchjax._linalg import AnyArray, is_traced, namespace
 from sketchjax._status import Status
-from sketchjax.rates._arrays import fetched, in_precision, xp_of
+from sketchjax.rates._arrays import fetched, in_precision
 
 
 class Rate(eqx.Module):
@@ -49,7 +50,7 @@ class Rate(eqx.Module):
         It is a float, and infinite if the gap is zero.
         """
         gap, accuracy = fetched((self.gap, accuracy), double=True)
-        xp = xp_of(gap, accuracy)
+        xp = namespace(gap, accuracy)
         with np.errstate(all="ignore"):
             needed = xp.maximum(xp.ceil(2 * xp.log(accuracy) / xp.log1p(-gap)), 1)
             needed = xp.where(xp.asarray(accuracy) >= 1, 0, xp.where(gap <= 0, xp.inf, needed))
@@ -90,7 +91,9 @@ class Estimate(Rate):
     def steps(self, accuracy: ArrayLike) -> Float[Array, "..."]:
         """As `Rate.steps`, but NaN unless the estimate has settled."""
         needed, settled = fetched((super().steps(accuracy), self.settled))
-        return in_precision(xp_of(needed, settled).where(settled, needed, np.nan), self.gap.dtype)
+        return in_precision(
+            namespace(needed, settled).where(settled, needed, np.nan), self.gap.dtype
+        )
 
     def _remark(self) -> str:
         if self.settled:
@@ -115,7 +118,7 @@ class Figures(NamedTuple):
 
 def figures(status: AnyArray, gap: AnyArray, *interval: AnyArray) -> Figures:
     """With NaN in place of the gap and its interval if the status is a failure."""
-    xp = xp_of(status, gap)
+    xp = namespace(status, gap)
     gap, low, high = (
         xp.where(status == Status.success, value + 0.0, xp.nan)  # the sum turns −0 into 0
         for value in (gap, *(interval or (gap, gap)))
@@ -126,10 +129,11 @@ def figures(status: AnyArray, gap: AnyArray, *interval: AnyArray) -> Figures:
 def slowest(parts: Iterable[Figures]) -> Figures:
     """The rate of an error whose parts decay at these rates."""
     columns = list(zip(*parts, strict=True))
-    xp = xp_of(columns)
+    xp = namespace(*itertools.chain(*columns))
     return figures(xp.stack(columns[3]).max(), *(xp.stack(ends).min() for ends in columns[:3]))
 
 
-def t_quantile(groups: int) -> float:
-    """The half-width of a 95% interval from this many independent groups, in standard errors."""
-    return float(scipy.special.stdtrit(groups - 1, 0.975))
+def margin_of(groups: AnyArray) -> AnyArray:
+    """The half-width of a 95% interval for the mean of these independent figures."""
+    count = len(groups)
+    return float(scipy.special.stdtrit(count - 1, 0.975)) * groups.std(ddof=1) / count**0.5

@@ -27,7 +27,7 @@ from sketchjax.rates._model.projection import Model
 from sketchjax.rates._model.recognise import NO_BOUND, NO_THEORY, Subject, subject_of
 from sketchjax.rates._model.setting import Setting, setting
 from sketchjax.rates._rate import Estimate, Rate, rho_text
-from sketchjax.rates._table import Cells, Tabular, interval_text
+from sketchjax.rates._table import Cells, Tabular, aligned, interval_text
 
 Part: TypeAlias = Bound | Exact | Estimate | Trajectories | None
 _HEADER = ["", "rho", "1 - rho", "95% interval", "steps to 1e-6", "from"]
@@ -106,7 +106,7 @@ class Study(Tabular):
             if part is not None and int(part.status) != Status.success:
                 notes = [Status(int(part.status)).message]
         rows = [row for part in parts for row in _rows(part)]
-        return self.title, [_HEADER, *rows], [note for note in notes if note]
+        return Cells(self.title, [_HEADER, *rows], [note for note in notes if note])
 
 
 def _parts(
@@ -135,10 +135,6 @@ def _parts(
     yield trajectories_from(s, subject if isinstance(subject, Model) else None, run_key, simulation)
 
 
-def _line(row: list[str]) -> str:
-    return "  ".join(map(str.ljust, row, _WIDTHS)).rstrip()
-
-
 @host_or_staged
 def study_of(
     s: Setting,
@@ -151,12 +147,12 @@ def study_of(
     """`show` is given each line of the table as soon as it is known."""
     parts: list = []
     if show:
-        show(f"{_title(s)}\n{_line(_HEADER)}")
+        show(f"{_title(s)}\n{aligned(_HEADER, _WIDTHS)}")
     for part in _parts(s, subject, key, samples, simulation):
         parts.append(part)
         if show:
             for row in _rows(in_precision(part, s.dtype)):
-                show(_line(row))
+                show(aligned(row, _WIDTHS))
     return Study(_title(s), *parts)
 
 

@@ -17,6 +17,8 @@ from sketchjax.rates._model.setting import setting
 from sketchjax.rates._table import Cells, Tabular, interval_text
 from sketchjax.sketches import Gaussian, Sketch, Uniform
 
+_HEADER = ["sketch", "size", "1 - rho", "95% interval", "flops per step", "-log(rho) per flop"]
+
 
 class Sweep(Tabular):
     """The result of `sweep`. It prints as a table; `sketchjax.plots.rate_sweep` draws it.
@@ -59,24 +61,14 @@ class Sweep(Tabular):
         ]
 
     def _table(self) -> Cells:
-        rows = [
-            [
-                "sketch",
-                "size",
-                "1 - rho",
-                "95% interval",
-                "flops per step",
-                "-log(rho) per flop",
-                "from",
-            ]
-        ]
+        rows = [[*_HEADER, "from"]]
         for row in self.rows():
             origin = "true rate" if row["exact"] else "estimate"
             gap, *costs = (f"{row[name]:.4g}" for name in ("gap", "flops", "per_flop"))
             interval = interval_text(row["gap_low"], row["gap_high"])
             origin += "" if row["settled"] else ", not settled"
             rows.append([row["sketch"], str(row["size"]), gap, interval, *costs, origin])
-        return "Rates", rows, []
+        return Cells("Rates", rows, [])
 
 
 @gathered

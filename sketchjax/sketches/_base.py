@@ -11,7 +11,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import AnyArray, adjoint, is_traced, lapack, norm, range_basis, unit_scale
+from sketchjax._linalg import (
+    AnyArray,
+    Basis,
+    adjoint,
+    is_traced,
+    lapack,
+    norm,
+    range_basis,
+    unit_scale,
+)
 from sketchjax._operands import (
     Matrix,
     Sparse,
@@ -158,7 +167,7 @@ def combine(S: Draw, T: Inexact[Array, "tau k"], n: int) -> Inexact[Array, "n k"
     return jnp.zeros((n, T.shape[1]), T.dtype).at[S].add(T) if S.ndim == 1 else S @ T
 
 
-def sketched_basis(A: Matrix, S: Draw) -> tuple[Inexact[Array, "m tau"], Inexact[Array, "tau tau"]]:
-    """(Q, T) with Q = AST orthonormal. A direction of S in A's null space gives a zero column."""
+def sketched_basis(A: Matrix, S: Draw) -> Basis:
+    """That of AS. A direction of S in A's null space gives a zero column."""
     length = 1 if S.ndim == 1 else jnp.max(norm(lax.stop_gradient(S), axis=0))
     return range_basis(times(A, S), rough_size(A) * length)

@@ -31,10 +31,6 @@ class SubsampledDCT(Sized):
         return (jax.random.rademacher(sign_key, (n, 1), real) * waves).astype(A.dtype)
 
 
-def _nonzeros(count: int) -> int:
-    return positive_integer(count, "nonzeros")
-
-
 class SparseSign(Sized):
     """A few entries ±1 in each row, one in each of as many groups of columns.
 
@@ -43,7 +39,9 @@ class SparseSign(Sized):
         nonzeros: The entries per row, capped at ⌈τ/2⌉ so that S stays sparse.
     """
 
-    nonzeros: int = eqx.field(static=True, default=8, converter=_nonzeros, kw_only=True)
+    nonzeros: int = eqx.field(
+        static=True, default=8, converter=lambda k: positive_integer(k, "nonzeros"), kw_only=True
+    )
 
     def sample(self, key: PRNGKeyArray, A: Matrix, X: Array) -> Inexact[Array, "n tau"]:
         n = A.shape[1]

@@ -9,16 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from sketchjax._drivers.problem import Problem, as_inputs
-from sketchjax._linalg import (
-    default_rtol,
-    eps,
-    norm,
-    precise,
-    probes,
-    safe_divide,
-    svd_factors,
-)
+from sketchjax._drivers.set_up import Problem, as_inputs
+from sketchjax._linalg import default_rtol, eps, lapack, norm, precise, probes, safe_divide
 from sketchjax._operands import MatrixLike, Values, as_matrix, dense
 from sketchjax._protocol import MethodLike, goal_of
 from sketchjax._status import Status
@@ -40,17 +32,10 @@ def warm_time(function: Callable[[], PyTree], seconds: float = 1.0) -> tuple[PyT
     return result, min(times)
 
 
-@jax.jit
-@precise
-def _svd_pinv(A: Array) -> Array:
-    L, R, _, _ = svd_factors(A, default_rtol(A))
-    return L @ R.conj().T
-
-
 def svd_reference(A: MatrixLike) -> tuple[Array, float]:
     """A⁺ by the SVD, and the seconds that takes when warm."""
-    M = dense(as_matrix(A))
-    return warm_time(lambda: _svd_pinv(M), 0.2)
+    M, pinv = dense(as_matrix(A)), jax.jit(precise(lapack.svd_pinv))
+    return warm_time(lambda: pinv(M, default_rtol(M)), 0.2)
 
 
 @eqx.filter_jit(donate="all-except-first")

@@ -9,11 +9,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from sketchjax._autodiff import frozen
 from sketchjax._least_squares.options.weights import column_norms, rescaled, safe_root
 from sketchjax._least_squares.plain import Fit, Plain
-from sketchjax._linalg import AnyArray, default_rtol, eps, is_traced, namespace
-from sketchjax._operands import Matrix, Operator, Sparse, in_jax
+from sketchjax._linalg import AnyArray, default_rtol, eps, frozen, is_traced, namespace
+from sketchjax._operands import Derived, Matrix, Sparse, in_jax
 from sketchjax._operands.sparse import from_entries
 from sketchjax._pseudoinverse.problem import AnyMatrix
 from sketchjax._status import Status
@@ -21,23 +20,14 @@ from sketchjax._status import Status
 _FAR_BELOW = 1e-3  # scaling by a penalty this far under the usual one would dwarf the other columns
 
 
-class _Stacked(Operator):
+class _Stacked(Derived):
     """A on top of diag(diagonal)."""
 
-    base: Matrix
     diagonal: Array
 
     @property
     def shape(self) -> tuple[int, int]:
         return sum(self.base.shape), self.base.shape[1]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.base.dtype
-
-    @property
-    def eps(self) -> float:
-        return eps(self.base)
 
     def product(self, V: Array, transposed: bool) -> Array:
         m, diagonal = self.base.shape[0], self.diagonal[:, None]
@@ -56,9 +46,7 @@ def _stacked(A: AnyMatrix, diagonal: AnyArray) -> AnyMatrix:
         return scipy.sparse.vstack([A, scipy.sparse.diags_array(np.asarray(diagonal))], "csr")
     base: Matrix = in_jax(A)
     if isinstance(base, Sparse):
-        rows, cols = (
-            jnp.append(i, np.arange(n) + start) for i, start in ((base.rows, m), (base.cols, 0))
-        )
+        rows, cols = jnp.append(base.rows, m + np.arange(n)), jnp.append(base.cols, np.arange(n))
         return from_entries(jnp.append(base.data, diagonal), jnp.stack([rows, cols], 1), (m + n, n))
     return _Stacked(base, jnp.asarray(diagonal))
 
@@ -73,8 +61,7 @@ def by_stacking(
     signs = signs.astype(A.dtype).reshape(*[1] * (A.ndim - 2), n, 1)
     typical = column_norms(A @ signs).reshape(*[1] * (roots.ndim + 1 - A.ndim), *A.shape[:-2], 1)
     xp = namespace(roots, typical)
-    shrink = typical / xp.maximum(roots, typical)
-    shrink = frozen(shrink) if xp is jnp else shrink
+    shrink = frozen(typical / xp.maximum(roots, typical))
     sides = namespace(B).pad(B, [(0, 0)] * (B.ndim - 2) + [(0, n), (0, 0)])
     fit = plain.solve(_stacked(rescaled(A, shrink, 1), roots * shrink), sides, 0)
     return fit._replace(value=rescaled(fit.value, shrink, 0))
@@ -95,9 +82,7 @@ def by_elimination(
     outside = identity - A_free @ inverse.value
     # The cut-off stays where the usual columns would put it, however large a few others became.
     growth = xp.maximum(scales * usual**0.5, 1).max(axis=-1)
-    plain = plain._replace(
-        rtol=default_rtol(A, plain.eps) / (frozen(growth) if xp is jnp else growth)
-    )
+    plain = plain._replace(rtol=default_rtol(A, plain.eps) / frozen(growth))
     ridge = plain.solve(outside @ rescaled(A, scales, 1), outside @ B, damping)
     x = rescaled(ridge.value, scales, 0)
     x = x + rescaled(inverse.value @ (B - A @ x), free, 0)

@@ -7,8 +7,8 @@ import scipy.sparse
 from jaxtyping import Array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sketchjax._linalg import AnyArray, eps, is_traced, namespace, unit_scale
-from sketchjax._operands import Matrix, Operator, Sparse, as_values, columns, in_jax
+from sketchjax._linalg import AnyArray, frozen, is_traced, namespace, unit_scale
+from sketchjax._operands import Derived, Operator, Sparse, as_values, columns, in_jax
 
 
 def unit_columns(B: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -18,23 +18,14 @@ def unit_columns(B: AnyArray) -> tuple[AnyArray, AnyArray]:
     return xp.where(finite, B * scales, 0), xp.where(finite, 1 / scales, np.nan)
 
 
-class _Scaled(Operator):
+class _Scaled(Derived):
     """diag(factors)·base."""
 
-    base: Matrix
     factors: Array
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.base.shape  # type: ignore[return-value]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.base.dtype
-
-    @property
-    def eps(self) -> float:
-        return eps(self.base)
 
     def product(self, V: Array, transposed: bool) -> Array:
         factors = self.factors[:, None]
@@ -97,12 +88,10 @@ def _norms(M: AnyArray) -> AnyArray:
     """The 2-norms of M's columns, safe for entries of any size, or 1 for a zero column."""
     xp = namespace(M)
     largest = abs(M).max(axis=-2, initial=0)
-    largest = xp.where(largest > 0, largest, 1)
-    largest = jax.lax.stop_gradient(largest) if xp is jnp else largest
+    largest = frozen(xp.where(largest > 0, largest, 1))
     M = M / largest[..., None, :]
-    return largest * xp.sqrt(
-        xp.maximum((M * M.conj()).real.sum(axis=-2), 1 - (M != 0).any(axis=-2))
-    )
+    squares = (M * M.conj()).real.sum(axis=-2)
+    return largest * xp.sqrt(xp.where(squares == 0, 1, squares))
 
 
 def column_norms(A: AnyArray) -> AnyArray:

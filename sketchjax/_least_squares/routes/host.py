@@ -7,8 +7,8 @@ from sketchjax._least_squares.options.weights import unit_columns
 from sketchjax._least_squares.routes.iteration import by_iteration, step_limit
 from sketchjax._least_squares.routes.preconditioned import by_preconditioning, pays
 from sketchjax._least_squares.routes.substitution import by_substitution
-from sketchjax._linalg import adjoint, eps
-from sketchjax._linalg.lsqr import Map, lengths
+from sketchjax._linalg import adjoint, eps, lengths
+from sketchjax._linalg.lsqr import Map
 from sketchjax._pseudoinverse.host.kernels.blas import adjoint_dot, dot
 from sketchjax._pseudoinverse.host.one_matrix import Solve
 from sketchjax._pseudoinverse.host.root_form import Inverse

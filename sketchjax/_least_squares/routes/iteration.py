@@ -1,7 +1,7 @@
 """The iteration route: A⁺b from products alone, in memory that follows A's entries."""
 
-from sketchjax._linalg import AnyArray
-from sketchjax._linalg.lsqr import Map, Progress, lengths, lsqr
+from sketchjax._linalg import AnyArray, lengths
+from sketchjax._linalg.lsqr import Map, Progress, lsqr
 from sketchjax._pseudoinverse.problem import Filter, Options
 
 MAX_STEPS = 10_000  # enough for κ up to about 500 in double precision

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from sketchjax._linalg import eps
-from sketchjax._linalg.lsqr import Map, Progress, lengths, lsqr
+from sketchjax._linalg import eps, lengths
+from sketchjax._linalg.lsqr import Map, Progress, lsqr
 from sketchjax._pseudoinverse.host.kernels.blas import dot, nrm2, random
 from sketchjax._pseudoinverse.host.kernels.lapack import divide, triangle
 from sketchjax._pseudoinverse.problem import Filter

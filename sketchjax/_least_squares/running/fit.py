@@ -10,16 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._arguments import in_range, per_matrix
-from sketchjax._autodiff import frozen
 from sketchjax._least_squares.model import fit_model
 from sketchjax._least_squares.options.weights import checked_weights, rescaled, safe_root
 from sketchjax._least_squares.plain import Fit, Plain
 from sketchjax._least_squares.running.triangle import Triangle, with_rows
-from sketchjax._linalg import AnyArray, namespace, seed_of, unshared
+from sketchjax._linalg import AnyArray, eps, frozen, namespace, seed_of, unshared
 from sketchjax._operands import Values, compiler_placed, require_memory
 from sketchjax._operands.dataframes import warn_if_rows_reordered
 from sketchjax._operands.values import as_values, exact_values, in_working_dtype, rounded
-from sketchjax._pseudoinverse.primitive import runs_at_once
+from sketchjax._pseudoinverse.host_call import runs_at_once
 from sketchjax._pseudoinverse.settings import either_rtol, own_eps
 from sketchjax._status import Status, first_failure
 
@@ -134,11 +133,7 @@ class RunningFit(eqx.Module):
             )
 
     def add(
-        self,
-        A: Values,
-        b: Values,
-        weights: Values | None = None,
-        forget: ArrayLike = 1,
+        self, A: Values, b: Values, weights: Values | None = None, forget: ArrayLike = 1
     ) -> "RunningFit":
         """The fit with these rows too. Adding k rows costs O(k·n²).
 
@@ -190,16 +185,8 @@ class RunningFit(eqx.Module):
         parts: tuple = self._triangle.high, self._remembered, self._eps
         T, rows, unit = map(np.asarray, parts) if runs_at_once(*parts) else parts  # no compiling
         rounding = namespace(rows).minimum(4 * (rows + n) ** 0.5 * unit, 0.1)
-        plain = Plain(
-            either_rtol(rtol, rcond),
-            atol,
-            rank,
-            max_rank,
-            float(np.finfo(T.dtype).eps),
-            seed_of(key),
-            rounding,
-            True,
-        )
+        rtol, own = either_rtol(rtol, rcond), eps(T)
+        plain = Plain(rtol, atol, rank, max_rank, own, seed_of(key), rounding, triangular=True)
         b = T[:, n:].reshape(len(T), *sides)
         return fit_model(T[:, :n], b, plain, damping, None, penalty, None, equilibrate, full_output)
 

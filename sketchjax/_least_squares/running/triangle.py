@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from sketchjax._autodiff import first_order_only
-from sketchjax._linalg import adjoint, control, lapack, precise
+from sketchjax._linalg import adjoint, control, lapack, precise, safe_divide
 
 Square = Inexact[Array, "n n"]
 Rows = Inexact[Array, "k n"]
@@ -48,19 +48,15 @@ def _reflected(tops: list[Square], blocks: list[Rows]) -> list[Square]:
         j, rows = given
         pivot, column = rows[0][j].real, blocks[0][:, j, None]
         largest = jnp.maximum(pivot, abs(column).max())
-        c, u = (
-            jnp.where(largest > 0, x / jnp.where(largest > 0, largest, 1), e)
-            for x, e in ((pivot, 1), (column, 0))
-        )
+        c, u = safe_divide(pivot, largest) + (largest == 0), safe_divide(column, largest)
         squares = (u * u.conj()).real.sum()
         rho = jnp.sqrt(c * c + squares)
         c, u, squares = c / rho, u / rho, squares / rho**2
         pairs = list(zip(rows, blocks, strict=True))
         changes = [(u.conj() * B).sum(0) - squares / (1 + c) * row for row, B in pairs]
-        parts = zip(pairs, changes, strict=True)
-        return [
-            B - u * ((2 * row + change) / (1 + c))[None, :] for (row, B), change in parts
-        ], changes
+        parts = zip(rows, blocks, changes, strict=True)
+        blocks = [B - u * ((2 * row + change) / (1 + c))[None, :] for row, B, change in parts]
+        return blocks, changes
 
     return control.scan(reflect, blocks, (jnp.arange(len(tops[0]), dtype=jnp.uint32), tops))[1]
 

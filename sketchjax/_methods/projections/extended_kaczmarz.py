@@ -100,7 +100,7 @@ class ExtendedKaczmarz(Sketched):
             z = Y - Q @ (adjoint(Q) @ Y)
             return ExtendedState(projected(R, X, A, self.rhs - z), z)
         Y = added(Y, C, T @ (adjoint(Q) - (adjoint(Q) @ A) @ Y))
-        U, _ = sketched_basis(adjoint(A), R)
+        U = sketched_basis(adjoint(A), R).Q
         return ExtendedState(X - U @ (adjoint(U) @ (X - Y)), Y)
 
     def _phases(self, A: Matrix) -> Phases | None:

@@ -28,7 +28,7 @@ class FullColumnRank(SketchAndProject):
         return X - (X @ V - combine(S, T, A.shape[1])) @ adjoint(V)
 
     def projectors(self, S: Draw, A: Matrix) -> Bases:
-        return None, sketched_basis(A, S)[0]
+        return None, sketched_basis(A, S).Q
 
     def prepared_for(self, A: Matrix) -> Self:
         if A.shape[0] < A.shape[1]:

@@ -49,7 +49,7 @@ class Kaczmarz(SketchAndProject):
         return lambda S, X: on_rows(S, X, b)
 
     def projectors(self, S: Draw, A: Matrix) -> Bases:
-        return sketched_basis(adjoint(A), S)[0], None
+        return sketched_basis(adjoint(A), S).Q, None
 
     def coordinate_distances(self, X: Array, A: Matrix) -> Float[Array, " m"]:
         return safe_divide(row_residuals(X, A, self.rhs), norm(dense(A), axis=1))

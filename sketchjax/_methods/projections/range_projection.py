@@ -32,8 +32,8 @@ class RangeProjection(SketchAndProject):
             )
 
     def project(self, S: Draw, X: Array, A: Matrix) -> Array:
-        Q, _ = sketched_basis(A, S)
+        Q = sketched_basis(A, S).Q
         return X - (X @ Q - Q) @ adjoint(Q)
 
     def projectors(self, S: Draw, A: Matrix) -> Bases:
-        return None, sketched_basis(A, S)[0]
+        return None, sketched_basis(A, S).Q

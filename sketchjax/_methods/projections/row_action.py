@@ -7,8 +7,16 @@ from typing import cast
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from sketchjax._autodiff import frozen
-from sketchjax._linalg import adjoint, control, eps, norm, range_basis, safe_divide, shortcut
+from sketchjax._linalg import (
+    adjoint,
+    control,
+    frozen,
+    norm,
+    range_basis,
+    rounding_noise,
+    safe_divide,
+    shortcut,
+)
 from sketchjax._operands import Matrix, Operator, Sparse, rough_size, stored_adjoint
 from sketchjax._operands.sparse import Piece
 from sketchjax.sketches._base import Draw, combine, sketched_basis
@@ -39,9 +47,8 @@ def projected(S: Draw, X: Array, A: Matrix, b: Array | None) -> Array:
     def on_their_own_columns() -> Array:
         places = rows.places.ravel()
         # Of the entries that lie in one column of A, one lends its place to all.
-        slots = (
-            jnp.zeros(A.shape[1], "int32").at[places].set(jnp.arange(len(places), dtype="int32"))
-        )
+        numbers = jnp.arange(len(places), dtype="int32")
+        slots = jnp.zeros(A.shape[1], "int32").at[places].set(numbers)
         block = jnp.zeros((len(places), len(S)), A.dtype)
         block = block.at[slots[rows.places], jnp.arange(len(S))[:, None]].add(rows.values.conj())
         U, T = range_basis(block, rough_size(A))
@@ -79,7 +86,7 @@ def one_row_projection(
         lengths = M.squared_norms(transposed=not of_adjoint) ** 0.5
     else:
         lengths = norm(M, axis=int(not of_adjoint))
-    noise = 16 * eps(A) * rough_size(adjoint(A))  # as in `range_basis`, such a row counts as zero
+    noise = rounding_noise(A, 1) * rough_size(adjoint(A))  # a shorter row counts as zero
     reciprocals = safe_divide(1, jnp.where(lengths > noise, lengths, 0))
     step = shortcut(_on_one_row, lambda i, X, A, b, reciprocals: projected(i, X, A, b))
     return lambda S, X, b: step(S, X, cast(Array | Sparse, A), b, reciprocals)

@@ -18,7 +18,7 @@ def sketched_equation(
     Orthonormalising after each product with A keeps the rounding error at κ·eps, where the
     formula's S*(A*A)²S has condition number κ⁴.
     """
-    Q, _ = sketched_basis(A, S)
+    Q = sketched_basis(A, S).Q
     U, T = range_basis(adjoint(adjoint(Q) @ A), rough_size(A))
     return U, Q @ T
 

@@ -29,7 +29,7 @@ class SAXAS(SketchAndProject):
         return symmetric_update(X, S, *sketched_basis(A, S))
 
     def projectors(self, S: Draw, A: Matrix) -> Bases:
-        U, _ = sketched_basis(A, S)
+        U = sketched_basis(A, S).Q
         return U, U
 
     @staticmethod

@@ -17,6 +17,7 @@ from sketchjax._status import Status, first_failure
 
 # A window lasts until the error should have fallen by e², and for long enough to average over.
 _WINDOW, _MIN_STEPS = 2.0, 16
+_UNSTABLE = 4  # if steps have doubled in length over a window, the momentum is dropped
 
 
 class Tuning(NamedTuple):
@@ -43,7 +44,7 @@ def _retuned(tuning: Tuning, moved: Array, floor: Array) -> tuple[Tuning, Array]
     # The factor 1.2 lets the rate rise again when the decay keeps up with it.
     q = jnp.clip(-jnp.log(ratio) / (2 * steps), 0.1 * rate, rate)
     measured = jnp.where(known, 1.2 * jnp.sqrt(q * (2 * rate - q)), rate)
-    unstable, finished = ratio > 4, mean <= floor
+    unstable, finished = ratio > _UNSTABLE, mean <= floor
     new_nu = jnp.where((ratio > 1) & ~finished, 1.5 * nu, nu)  # too low a ν amplifies the noise
     new_rate = jnp.where(finished, 1 / nu, jnp.minimum(measured, 1 / new_nu))
     closed = Tuning(new_rate, new_nu, jnp.where(unstable, 0, mean), 0 * total, 0 * steps)

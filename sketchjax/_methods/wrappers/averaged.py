@@ -14,10 +14,6 @@ from sketchjax._protocol import Method, Wrapper, goal_of, owner, stepping
 from sketchjax._status import Status, first_failure
 
 
-def _count(value: int) -> int:
-    return positive_integer(value, "count")
-
-
 def _omega(value: ArrayLike) -> Array:
     in_range(value, "omega", lambda x: 0 < x < math.inf, "be positive and finite")
     return jnp.asarray(value, float)
@@ -32,7 +28,7 @@ class Averaged(Wrapper):
     `BlockBFGS`, `WithMemory` and any method with its own `value` start afresh from each mean.
 
     Attributes:
-        method: MethodLike method, such as `Kaczmarz(sketch)`.
+        method: Any method, such as `Kaczmarz(sketch)`.
         count: How many steps are averaged.
         omega: The relaxation ω.
 
@@ -42,7 +38,7 @@ class Averaged(Wrapper):
         [1.0, 1.0, 1.0]
     """
 
-    count: int = eqx.field(static=True, converter=_count)
+    count: int = eqx.field(static=True, converter=lambda k: positive_integer(k, "count"))
     omega: Float[Array, ""] = eqx.field(default=1.0, converter=_omega)
     is_linear = property(lambda self: self.method.is_linear)  # type: ignore[assignment]
 

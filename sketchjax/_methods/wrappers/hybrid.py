@@ -22,13 +22,13 @@ class HybridState(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _guarded(X: Array, A: Matrix) -> Array:
+def _safe_for_newton(X: Array, A: Matrix) -> Array:
     """A start from which Newton-Schulz must converge, however far off X is.
 
     With T = XA, it turns T into T*T/‖T*T‖_F + A*A/‖A‖_F², halved: Hermitian, and in (0, 1].
     """
     if A.shape[0] < A.shape[1]:
-        return adjoint(_guarded(adjoint(X), adjoint(A)))
+        return adjoint(_safe_for_newton(adjoint(X), adjoint(A)))
     T = X @ A
     return (safe_divide(1, norm(adjoint(T) @ T)) * adjoint(T) @ X + safe_start(A)) / 2
 
@@ -72,7 +72,7 @@ class Hybrid(Wrapper):
     def _hand_over(self, X: Array, A: Matrix) -> Array:
         if self.rescale:
             return X * safe_divide(1, _norm_of_product(X, A))
-        return X if isinstance(self.method, SATAX | XAATS) else _guarded(X, A)
+        return X if isinstance(self.method, SATAX | XAATS) else _safe_for_newton(X, A)
 
     @stepping
     def step(self, key: PRNGKeyArray, state: HybridState, A: Matrix) -> HybridState:
@@ -84,9 +84,8 @@ class Hybrid(Wrapper):
 
         def newton() -> HybridState:
             start = control.cond(steps == self._switch(A), lambda: self._hand_over(X, A), lambda: X)
-            return HybridState(
-                NewtonSchulz(plain=self.rescale).step(key, start, A), inner, steps + 1
-            )
+            after = NewtonSchulz(plain=self.rescale).step(key, start, A)
+            return HybridState(after, inner, steps + 1)
 
         return control.cond(steps < self._switch(A), sketched, newton)
 

@@ -18,10 +18,6 @@ class TailState(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _start(value: int) -> int:
-    return step_count(value, "start")
-
-
 class TailAveraged(Wrapper):
     """The mean of a method's iterates from step `start` on, and until then its latest iterate.
 
@@ -30,12 +26,12 @@ class TailAveraged(Wrapper):
     is still `inconsistent`. On a consistent system the mean only lags behind the iterates.
 
     Attributes:
-        method: MethodLike method, such as `Kaczmarz(sketch)`.
+        method: Any method, such as `Kaczmarz(sketch)`.
         start: How many steps are left out. The mean is that of `history[start:]` in a `run` of
             the method itself.
     """
 
-    start: int = eqx.field(static=True, converter=_start)
+    start: int = eqx.field(static=True, converter=lambda k: step_count(k, "start"))
     is_linear: ClassVar[bool] = False
 
     def state_from(self, X: Array, A: Matrix) -> TailState:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchjax._arguments import warn
-from sketchjax._linalg.lsqr import lengths
+from sketchjax._linalg import lengths
 from sketchjax._pseudoinverse.host.kernels.blas import HostMatrix, dot, nrm2, random
 
 

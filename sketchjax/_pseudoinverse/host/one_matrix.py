@@ -5,7 +5,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from sketchjax._linalg import adjoint, eps, is_ordinary, unit_scale
+from sketchjax._linalg import PROBES, adjoint, eps, is_ordinary, unit_scale
 from sketchjax._pseudoinverse.host import column_units
 from sketchjax._pseudoinverse.host.kernels.blas import (
     HostMatrix,
@@ -25,12 +25,13 @@ from sketchjax._status import Status
 
 _BREAK_EVEN = 40  # an entry of a sparse product costs about as much as this many dense ones
 _BREAK_EVEN_FOR_VECTORS = 6  # the same where memory holds up the dense product too
+_COMPRESSED = 256  # with a shorter side, compressing an array costs more than it saves
 
 
 def _entries(A: HostMatrix) -> NDArray:
     """The stored values; for an operator, products of about the same size."""
     if isinstance(A, LinearOperator):
-        return dot(A, random(0, (A.shape[1], 4), A.dtype))
+        return dot(A, random(0, (A.shape[1], PROBES), A.dtype))
     return np.asarray(A.data) if is_sparse(A) else A
 
 
@@ -41,7 +42,8 @@ def _fastest_form(A: HostMatrix, for_vectors: bool) -> HostMatrix:
         cost = _BREAK_EVEN_FOR_VECTORS if for_vectors else _BREAK_EVEN
         return A if A.size * cost <= m * n else to_array(A)  # its size counts what is stored
     A = to_array(A)
-    if min(m, n) < 256 or np.count_nonzero(A[:: m // 16]) * _BREAK_EVEN > 32 * n:
+    # Sixteen rows with twice the density that could pay spare a pass over all of them.
+    if min(m, n) < _COMPRESSED or np.count_nonzero(A[:: m // 16]) * _BREAK_EVEN > 32 * n:
         return A
     nonzero = A != 0
     if np.count_nonzero(nonzero) * _BREAK_EVEN > m * n:
@@ -58,11 +60,11 @@ class Solve:
         self.options, self.seed, self.turned = options, int(problem.seed), m < n
         size, finite, skew = nrm2(entries := _entries(A)), np.True_, 0.0
         scale = size.dtype.type(1)
-        if not is_ordinary(size):
+        if not is_ordinary(size, size.dtype):
             scale, finite = unit_scale(entries), np.isfinite(entries).all()
             A = A if scale == 1 else A * scale
         if options.hermitian and finite and n:  # estimate ‖A − A*‖_F / ‖A‖_F
-            image = dot(A, V := random(0, (n, 4), A.dtype))
+            image = dot(A, V := random(0, (n, PROBES), A.dtype))
             skew = nrm2(image - adjoint_dot(A, V)) / max(nrm2(image), 1e-30)
         if skew > 8 * eps(A) and not isinstance(A, LinearOperator):
             A = (A + adjoint(A)) / 2
@@ -114,8 +116,9 @@ class Solve:
             column_units.review(self.A, lambda B: self.times(X, B), self.cut.rtol, n - X.rank)
         truncated, root = options.differentiated and deficient and self._truncates(X), None
         complete = X.dropped is not None and X.rank + X.dropped.shape[1] == n
-        needs_all = options.differentiated and deficient and options.width == n
-        if (needs_all := needs_all and (truncated or options.spectral)) and not complete:
+        has_room = options.differentiated and deficient and options.width == n
+        needs_all = has_room and (truncated or options.spectral)
+        if needs_all and not complete:
             X = choice.spectral(self.tall, self.cut, self.seed, options.hermitian)
         if options.differentiated:
             root = np.hstack([X.root, X.dropped]) if needs_all and X.dropped is not None else X.root
@@ -125,7 +128,9 @@ class Solve:
     def unsolved(self, columns: int) -> Result:
         """Zeros for an empty A, and NaN in place of A⁺ or A⁺B for input that was refused."""
         shapes = self.options.shapes(self.A.shape, columns, self.A.dtype)
-        right, root = (s if s is None else np.zeros(s.shape, s.dtype) for s in shapes[1:3])
+        right, root = (
+            s if s is None else np.zeros(s.shape, s.dtype) for s in (shapes.right, shapes.root)
+        )
         refused = right is None and self.status != Status.success
         value = np.full(shapes.value.shape, np.nan if refused else 0, self.A.dtype)
         return Result(value, right, root, self.scale, 0, self.status, Route.none, False)

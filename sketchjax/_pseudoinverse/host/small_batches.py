@@ -10,9 +10,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchjax._linalg import adjoint, eps, unit_scale
+from sketchjax._linalg import adjoint, eps, is_ordinary, unit_scale
+from sketchjax._pseudoinverse.accuracy import allowance
 from sketchjax._pseudoinverse.host.kernels.lapack import inverse_roots, inverses
-from sketchjax._pseudoinverse.host.routes.check import allowance
 from sketchjax._pseudoinverse.problem import Filter, Form, Options, Problem, Result, Route
 from sketchjax._status import Status
 
@@ -54,12 +54,6 @@ def _part(cut: Filter, chosen: NDArray) -> Filter:
     return Filter(*(setting if setting is None else setting[chosen] for setting in cut))
 
 
-def _is_safe(squares: NDArray, dtype: np.dtype) -> NDArray:
-    """As in `_operands.safe_scale`, for the squares of norms."""
-    limit = 2.0 ** (np.finfo(dtype).maxexp // 4)
-    return (squares > 1 / limit) & (squares < limit)
-
-
 class Stack:
     """The problems at a safe scale, and their X = WR* for T, the tall one of A and A*.
 
@@ -72,7 +66,7 @@ class Stack:
         self.order: Literal["C", "F"] = "F" if m * n <= _INTERLEAVED else "C"
         A = self.widened(given)
         scale, finite = np.ones(len(A), np.finfo(given.dtype).dtype), np.ones(len(A), bool)
-        if (odd := ~_is_safe(_squares(A), given.dtype)).any():
+        if (odd := ~is_ordinary(np.sqrt(_squares(A)), given.dtype)).any():
             entries = given[odd].reshape(-1, m * n)
             scale[odd], finite[odd] = unit_scale(entries, axis=1), np.isfinite(entries).all(axis=1)
             A[odd] = np.where(finite[odd, None, None], A[odd] * scale[odd, None, None], 0)
@@ -119,10 +113,8 @@ class Stack:
         if self.options.hermitian:
             values, V = np.linalg.eigh(T)
             order = np.argsort(-abs(values))
-            values, V = (
-                np.take_along_axis(values, order, 1),
-                np.take_along_axis(V, order[:, None], 2),
-            )
+            values = np.take_along_axis(values, order, 1)
+            V = np.take_along_axis(V, order[:, None], 2)
             sigma, image = abs(values), V * values[:, None]
         elif self.dtype != G.dtype and (cut.rtol >= _VISIBLE).all():
             V = np.linalg.eigh(G)[1][..., ::-1].copy()
@@ -167,13 +159,11 @@ def _by_stack(problem: Problem, options: Options) -> Result:
 def _by_lu(problem: Problem, options: Options) -> Result:
     (A, cut, seed, _), (count, n, _) = problem, problem.A.shape
     X = inverses(A)
-    squares, inverse = _squares(A), np.sqrt(_squares(X))
+    size, inverse = np.sqrt(_squares(A)), np.sqrt(_squares(X))
     # The residual bounds the relative error, and exposes the growth of pivots.
     error = np.sqrt(_squares(_shifted(X @ A, -1)) / n)
-    holds = (error <= allowance(np.sqrt(squares) * inverse / n, eps(A))) & _is_safe(
-        squares, A.dtype
-    )
-    holds &= (cut.cutoff(np.sqrt(squares)) * inverse < 1) & (cut.rtol >= 0) & (cut.atol >= 0)
+    holds = (error <= allowance(size * inverse / n, eps(A))) & is_ordinary(size, A.dtype)
+    holds &= (cut.cutoff(size) * inverse < 1) & (cut.rtol >= 0) & (cut.atol >= 0)
     report = (np.full(count, each) for each in (1.0, n, Status.success, Route.lu, False))
     result = Result(X, None, X.copy() if options.differentiated else None, *report)
     if (rest := ~holds).any():

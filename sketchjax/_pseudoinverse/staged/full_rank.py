@@ -6,10 +6,9 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from sketchjax._linalg import adjoint, default_rtol, eps, norm
 from sketchjax._linalg.batches import memberwise
+from sketchjax._pseudoinverse.accuracy import allowance
 from sketchjax._pseudoinverse.problem import Filter, Route
 from sketchjax._pseudoinverse.staged.root_form import Inverse
-
-_ALLOWED = 40  # the error to accept, in units of max(κ, 10)·eps; pinv promises 100
 
 
 def _identity(A: Array) -> Array:
@@ -37,8 +36,8 @@ def _is_clear(A: Array, W: Array, cut: Filter) -> Bool[Array, ""]:
 
 
 def _allowance(A: Array, W: Array) -> Float[Array, ""]:
-    """The relative error that rounding excuses. The norms bound κ from below."""
-    return _ALLOWED * eps(A) * jnp.maximum(norm(A) * norm(W) / A.shape[1], 10)
+    """The norms bound κ from below."""
+    return allowance(norm(A) * norm(W) / A.shape[1], eps(A))
 
 
 def _refinements(A: Array, W: Array) -> Int[Array, ""]:

@@ -17,6 +17,7 @@ from sketchjax._linalg import adjoint, control, eps
 from sketchjax._linalg.batches import memberwise
 from sketchjax._linalg.lapack import svd_work
 from sketchjax._operands import asymmetry, dense, finite_part, safe_scale, scaled
+from sketchjax._pseudoinverse.accuracy import oversampled
 from sketchjax._pseudoinverse.problem import (
     Form,
     Options,
@@ -30,7 +31,6 @@ from sketchjax._pseudoinverse.staged.full_rank import by_gram, by_inversion, by_
 from sketchjax._pseudoinverse.staged.root_form import Inverse
 from sketchjax._pseudoinverse.staged.sketch import by_sketch
 from sketchjax._pseudoinverse.staged.svd import by_svd
-from sketchjax._pseudoinverse.subspace import oversampled
 from sketchjax._status import Status
 
 
@@ -118,7 +118,9 @@ class Solve:
             else:
                 result = self._first(routes, form)
         accepted, failed = self.status == Status.success, jnp.nan if result.right is None else 0
-        right, root = (None if M is None else jnp.where(accepted, M, 0) for M in result[1:3])
+        right, root = (
+            None if M is None else jnp.where(accepted, M, 0) for M in (result.right, result.root)
+        )
         return Result(
             jnp.where(accepted, result.value, failed),
             right,

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from sketchjax._linalg import adjoint, control, eps, norm, probes
+from sketchjax._linalg import PROBES, adjoint, control, eps, norm, probes
 from sketchjax._operands import Matrix, finite_part
-from sketchjax._pseudoinverse.problem import Filter, Options, Route
-from sketchjax._pseudoinverse.staged.root_form import Inverse, dropped_part
-from sketchjax._pseudoinverse.staged.svd import thin_qr
-from sketchjax._pseudoinverse.subspace import (
+from sketchjax._pseudoinverse.accuracy import (
     BOUNDED_SWEEPS,
     EXPOSING_SWEEPS,
-    PROBES,
+    MARGIN,
     TILT,
     tilt_weights,
 )
+from sketchjax._pseudoinverse.problem import Filter, Options, Route
+from sketchjax._pseudoinverse.staged.root_form import Inverse, dropped_part
+from sketchjax._pseudoinverse.staged.svd import thin_qr
 
 _SWEEPS = 12  # at most, while another route can take over
 
@@ -51,7 +51,7 @@ def by_sketch(A: Matrix, cut: Filter, seed: Array, size: int, options: Options) 
         outside = (Y - V @ (adjoint(V) @ Y)).reshape(n, 2, PROBES)
         tilt, missed = jnp.sqrt(jnp.mean(norm(outside, axis=0) ** 2, axis=1))
         allowed = TILT * jnp.maximum(weights.max(), 10) * eps(A) * norm(weights) * sigma[0]
-        exposed = (last.number + 1 >= EXPOSING_SWEEPS) | (3 * missed <= cut.cutoff(sigma[0]))
+        exposed = (last.number + 1 >= EXPOSING_SWEEPS) | (MARGIN * missed <= cut.cutoff(sigma[0]))
         exposed |= False if cut.limit is None else (rank == cut.limit) & (last.number > 0)
         fits = rank <= most_rank
         converged = (tilt <= allowed) & exposed & fits

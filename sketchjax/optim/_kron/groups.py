@@ -5,13 +5,14 @@ Each matrix is turned to be wide, and padded with columns of zeros, which change
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from sketchjax.optim._kron.layout import Layout
 from sketchjax.optim._kron.state import Statistics
@@ -32,12 +33,11 @@ class _Member(NamedTuple):
     def width(self) -> int:
         return max(self.layout.sides)
 
-    def part(self, start: Array, stack: Array, like: Array) -> Array:
+    def part(self, start: ArrayLike, stack: Array, like: Array) -> Array:
         corner = [start] + [jnp.int32(0)] * (stack.ndim - 1)
         sizes = self.matrices, *like.shape[len(self.layout.batch) :]
-        return lax.dynamic_slice(stack, corner, sizes, allow_negative_indices=False).reshape(
-            like.shape
-        )
+        found = lax.dynamic_slice(stack, corner, sizes, allow_negative_indices=False)
+        return found.reshape(like.shape)
 
     def turned(self, M: Array) -> Array:
         return M.mT if self.layout.sides[0] > self.layout.sides[1] else M
@@ -75,7 +75,7 @@ class Group(NamedTuple):
         own = (m.turned_statistics(statistics[m.index]) for m in self.members)
         return jax.tree.map(self._joined, *own)
 
-    def put(self, stack: Stack, starts: list[Array], arrays: list[Array]) -> None:
+    def put(self, stack: Stack, starts: Sequence[ArrayLike], arrays: list[Array]) -> None:
         """Replace the members' entries of that list."""
         for m, start in zip(self.members, starts, strict=True):
             old = arrays[m.index]
@@ -83,7 +83,7 @@ class Group(NamedTuple):
             arrays[m.index] = m.layout.as_array(m.turned(part), old.shape).astype(old.dtype)
 
     def put_statistics(
-        self, stacks: Statistics, starts: list[Array], statistics: list[Statistics]
+        self, stacks: Statistics, starts: Sequence[ArrayLike], statistics: list[Statistics]
     ) -> None:
         for m, start in zip(self.members, starts, strict=True):
             old = m.turned_statistics(statistics[m.index])

@@ -72,10 +72,9 @@ def layouts(params: PyTree, dimension_numbers: PyTree) -> tuple[Layout, ...]:
     if dimension_numbers is None or not shapes(params):
         return tuple(map(_as_one_matrix, shapes(params)))
     # A tree of entries is callable too, if it is an Equinox module.
-    if not any(map(_is_entry, jax.tree.leaves(dimension_numbers, _is_entry))):
-        dimension_numbers = (
-            dimension_numbers(params) if callable(dimension_numbers) else dimension_numbers
-        )
+    is_tree = any(map(_is_entry, jax.tree.leaves(dimension_numbers, _is_entry)))
+    if callable(dimension_numbers) and not is_tree:
+        dimension_numbers = dimension_numbers(params)
     entries, tree = jax.tree.flatten(dimension_numbers, _is_entry)
     try:
         parts = tree.flatten_up_to(params)  # type: ignore[attr-defined]

@@ -122,14 +122,8 @@ def sketched_kron(
         if not grads:  # a part of optax.partition that has no parameters
             return updates, state
         real = functools.partial(jnp.asarray, dtype=jnp.result_type(jnp.float32, *grads))
-        settings = Hyperparameters(
-            real(b1),
-            real(b2),
-            jnp.asarray(nesterov, bool),
-            real(memory),
-            real(damping),
-            jnp.int32(refresh),
-        )
+        ahead, period = jnp.asarray(nesterov, bool), jnp.int32(refresh)
+        settings = Hyperparameters(real(b1), real(b2), ahead, real(memory), real(damping), period)
         read_as = layouts(updates, weight_dimension_numbers)
         steps, state = _compiled_step((grads, state), settings, read_as)
         return eqx.combine(rebuild(steps), updates), state

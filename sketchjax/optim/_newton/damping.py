@@ -9,6 +9,8 @@ from sketchjax._linalg import control, eps
 
 _BACKTRACKS = 12  # down to 6e-8 of the step, which single precision no longer sees
 _SHRINK = 0.25  # the step's factor at each backtrack
+_ARMIJO = 1e-4  # the usual share of the slope's promise that a step must keep
+_GOOD, _POOR = 0.75, 0.25  # the usual ratios of gain to prediction at which λ falls or rises
 
 
 def judge(
@@ -31,7 +33,7 @@ def judge(
 
     def too_long(carry: tuple[Array, Array]) -> Array:
         t, gained = carry
-        return ~(gained >= 1e-4 * t * slope - noise) & (t > _SHRINK**_BACKTRACKS)
+        return ~(gained >= _ARMIJO * t * slope - noise) & (t > _SHRINK**_BACKTRACKS)
 
     def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return carry[0] * _SHRINK, gain(carry[0] * _SHRINK)
@@ -40,6 +42,6 @@ def judge(
     predicted = slope - bend / 2
     ratio = jnp.where(length < 1, 0, gained / predicted)
     factor = jnp.select(
-        [predicted <= noise, ratio > 0.75, ratio < 0.25], [one, one / 4, 3 * one], one
+        [predicted <= noise, ratio > _GOOD, ratio < _POOR], [one, one / 4, 3 * one], one
     )
     return jnp.where(jnp.isfinite(gained), length, 0), factor

@@ -106,7 +106,7 @@ class Dense(InverseForm):
         T, signs = definite_basis(S, Y)
         turn = (T * (signs - 1)[None, :]) @ (T * signs[None, :]).T @ lax.stop_gradient(S.T @ Y)
         G = jax.nn.one_hot(G, n, dtype=state.dtype, axis=0)
-        return factored_update(state, G, S, Y + Y @ turn)[0]
+        return factored_update(state, G, S, Y + Y @ turn).L
 
     def _apply(self, state: Array, v: Array, damping: Array, rule: Rule) -> Array:
         return state @ (v if rule == "saxas" else v @ state)
@@ -148,7 +148,7 @@ class LowRank(InverseForm):
         fresh = ~state.Y.any(axis=0) | (jnp.arange(len(state.H)) == max(len(state.H) - 1, 1))
         random = probes(seed_of(key), state.Y.shape, state.Y.dtype)
         carried = jnp.where(fresh[None, :], random, state.Y)
-        S = range_basis(_unit_columns(carried), jnp.zeros_like(damping))[0]
+        S = range_basis(_unit_columns(carried), jnp.zeros_like(damping)).Q
         Y = times(S)
         values, vectors = lapack.eigh(finite_part(lax.stop_gradient(S.T @ Y)))
         order = jnp.argsort(-jnp.abs(values))

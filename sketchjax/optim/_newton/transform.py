@@ -10,10 +10,10 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from sketchjax._arguments import in_range
-from sketchjax._autodiff import frozen
 from sketchjax._linalg import (
     control,
     eps,
+    frozen,
     lapack,
     norm,
     precise,

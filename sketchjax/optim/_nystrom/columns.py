@@ -6,14 +6,13 @@ small pivoted Cholesky factorisation, and eliminates those as one block.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, UInt32
 
-from sketchjax._autodiff import frozen
-from sketchjax._linalg import adjoint, control, eps, lapack, norm, precise, probes, safe_divide
+from sketchjax._autodiff import with_derivative_of
+from sketchjax._linalg import adjoint, control, eps, frozen, lapack, norm, probes, safe_divide
 from sketchjax._operands import Matrix, columns, diagonal, finite_part
 from sketchjax.optim._nystrom.approximation import Approximation, definiteness_slack
 
@@ -96,29 +95,17 @@ def _factorize(A: Matrix, sizes: Array, seed: Array, rank: int) -> _Partial:
     return control.while_loop(unfinished, one_round, first)
 
 
-@eqx.filter_custom_jvp
-def _as_factor(A: Matrix, found: _Partial) -> Array:
-    """F, with its derivative at fixed pivots."""
-    return found.F
-
-
-@_as_factor.def_jvp
-@precise
-def _as_factor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (A, found), used = primals, jnp.arange(len(primals[1].F)) < primals[1].count
-
-    def at_once(A: Matrix) -> Array:
-        rows = finite_part(_rows(A, found.pivots))
-        return _inverse_factor(rows[:, found.pivots], used) @ rows
-
-    return _as_factor(A, found), eqx.filter_jvp(at_once, (A,), (tangents[0],))[1]
+def _factor_at(A: Matrix, pivots: Int[Array, " rank"], count: Array) -> Inexact[Array, "rank n"]:
+    """F for known pivots, in a form that can be differentiated."""
+    rows = finite_part(_rows(A, pivots))
+    return _inverse_factor(rows[:, pivots], jnp.arange(len(pivots)) < count) @ rows
 
 
 def from_columns(A: Matrix, seed: UInt32[Array, ""], rank: int) -> Approximation:
     """It reads the diagonal and about `rank` columns, and checks A by one product."""
     sizes, fixed = finite_part(diagonal(A).real), frozen(A)
     found = _factorize(fixed, frozen(sizes), seed, rank)
-    F = _as_factor(A, found)
+    F = with_derivative_of(_factor_at, found.F, A, found.pivots, found.count)
     mean = sizes.mean()
     remainder = mean - jnp.vdot(F, F).real / len(sizes)
 

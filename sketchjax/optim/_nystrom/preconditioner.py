@@ -49,6 +49,12 @@ class _Woodbury(NamedTuple):
         return (R + adjoint(adjoint(Z) @ B)) / delta
 
 
+class _Fields(NamedTuple):
+    status: Int[Array, ""]
+    seed: UInt32[Array, ""]  # for the next update
+    inverse: _Woodbury
+
+
 class Nystrom(eqx.Module):
     """M(v) ≈ (A + shift·I)⁻¹v for a positive semidefinite A, in O(n·rank) memory.
 
@@ -101,7 +107,7 @@ class Nystrom(eqx.Module):
                 f"{matrix.dtype}{list(matrix.shape)}. Cast it, or make a new preconditioner."
             )
         new = _renewed(self._seed, self._inverse, matrix, _as_shift(shift, matrix))
-        return eqx.tree_at(lambda M: (M.status, M._seed, M._inverse), self, new)
+        return eqx.tree_at(lambda M: (M.status, M._seed, M._inverse), self, tuple(new))
 
     @compiler_placed
     def __call__(self, v: ArrayLike) -> Inexact[Array, "n ..."]:
@@ -128,9 +134,7 @@ def _as_shift(shift: ArrayLike, A: Matrix) -> Float[Array, ""]:
 
 
 @compiler_placed
-def _started(
-    key: PRNGKeyArray, A: MatrixLike, shift: ArrayLike, rank: int
-) -> tuple[Array, Array, _Woodbury]:
+def _started(key: PRNGKeyArray, A: MatrixLike, shift: ArrayLike, rank: int) -> _Fields:
     matrix = as_matrix(A)
     require_square(matrix, "Nystrom")
     if not matrix.shape[0]:
@@ -139,9 +143,7 @@ def _started(
 
 
 @eqx.filter_jit
-def _from_identity(
-    key: PRNGKeyArray, A: Matrix, shift: Array, rank: int
-) -> tuple[Array, Array, _Woodbury]:
+def _from_identity(key: PRNGKeyArray, A: Matrix, shift: Array, rank: int) -> _Fields:
     n, dtype = A.shape[0], A.dtype
     one, zeros = jnp.ones_like(shift), jnp.zeros((rank, n), dtype)
     return _renewed(seed_of(key), _Woodbury(one, zeros, jnp.eye(rank, dtype=dtype)), A, shift)
@@ -149,10 +151,7 @@ def _from_identity(
 
 @eqx.filter_jit
 @precise
-def _renewed(
-    seed: Array, last: _Woodbury, A: Matrix, shift: Array
-) -> tuple[Array, Array, _Woodbury]:
-    """(The status, the next seed, the factors of P)."""
+def _renewed(seed: Array, last: _Woodbury, A: Matrix, shift: Array) -> _Fields:
     rank, valid = len(last.B), (shift >= 0) & jnp.isfinite(shift)
     has_columns = isinstance(A, jax.Array | Sparse)
     found = from_columns(A, seed, rank) if has_columns else from_products(A, seed, last.B)
@@ -170,8 +169,4 @@ def _renewed(
     # The diagonal is raised by its own rounding error, so that the factorisation cannot break down.
     L = lapack.cholesky(G + identity * (1 + _FLOOR * eps(B) * G))
     W = lapack.solve_triangular(L, identity, lower=True)
-    return (
-        status,
-        seed + jnp.uint32(4 * rank),
-        _Woodbury(delta, B, W),
-    )
+    return _Fields(status, seed + jnp.uint32(4 * rank), _Woodbury(delta, B, W))

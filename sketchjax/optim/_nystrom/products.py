@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, UInt32
 
-from sketchjax._autodiff import frozen
-from sketchjax._linalg import adjoint, eps, lapack, norm, probes, safe_divide, unit_scale
+from sketchjax._linalg import adjoint, eps, frozen, lapack, norm, probes, safe_divide, unit_scale
 from sketchjax._operands import Matrix, finite_part
 from sketchjax.optim._nystrom.approximation import Approximation, definiteness_slack
 

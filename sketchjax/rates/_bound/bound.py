@@ -3,14 +3,15 @@
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from sketchjax._linalg import adjoint, eps, lapack
+from sketchjax._linalg import adjoint, eps, lapack, namespace
 from sketchjax._methods.wrappers.averaged import Averaged
 from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike, is_built_in
 from sketchjax._status import Status
-from sketchjax.rates._arrays import fetched, host_or_staged, in_precision, xp_of
+from sketchjax.rates._arrays import fetched, host_or_staged, in_precision
 from sketchjax.rates._model.expectations import Expectations, expectations_of, slowest_error
 from sketchjax.rates._model.lifted import Lifted, Recurrence
+from sketchjax.rates._model.outcomes import LISTED
 from sketchjax.rates._model.projection import Model, losses
 from sketchjax.rates._model.recognise import NO_BOUND, Subject, required_subject
 from sketchjax.rates._rate import Figures, Rate, figures, slowest
@@ -40,7 +41,7 @@ class Bound(Rate):
 def projections_bound(parts: list[Expectations]) -> Bound:
     last, rate = parts[-1], slowest(part.bound for part in parts)
     model, outcomes, mean = last.model, last.outcomes, last.mean
-    s, xp, sharper = model.setting, xp_of(mean.Z), None
+    s, xp, sharper = model.setting, namespace(mean.Z), None
     if model.sides == "symmetric":
         C = slowest_error(outcomes, symmetric=False)
         sharper, rate = Rate(*rate), last.rate(lambda pairs: losses(pairs, C))
@@ -60,7 +61,7 @@ def lifted_bound(lifted: Lifted, key: PRNGKeyArray | None, samples: int | None) 
     if lifted.copies > 1 or lifted.model.source != "block":
         return None
     plain = projections_bound(expectations_of(lifted.model, key, samples))
-    omega, share, xp = fetched(method.omega, double=True), 1 / method.count, xp_of(plain.gap)
+    omega, share, xp = fetched(method.omega, double=True), 1 / method.count, namespace(plain.gap)
     top = xp.nan_to_num(plain.spectrum).max()  # E[Z⊗Z] has no larger eigenvalue than E[Z]
     top = xp.maximum(top, plain.gap)
 
@@ -152,7 +153,7 @@ def converges(
     sketch = getattr(method, "sketch", None)
     mixes = model.source == "block" and is_built_in(sketch, "sample")
     # The built-in sketches reach every column, and every pair of columns if τ > 1.
-    if mixes and model.listing(samples or 50_000) is None and model.width > model.two_sided:
+    if mixes and model.listing(samples or LISTED) is None and model.width > model.two_sided:
         return in_precision(s.status == Status.success, s.dtype)
     isometry = in_precision(s.columns @ adjoint(s.rows), s.dtype)
     b = None if b is None else isometry[:, :1]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from sketchjax._arguments import step_count
-from sketchjax._linalg import adjoint, lapack
+from sketchjax._linalg import adjoint, lapack, namespace
 from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike
 from sketchjax._status import Status
-from sketchjax.rates._arrays import each_times, host_or_staged, stepped, summed, xp_of
+from sketchjax.rates._arrays import each_times, host_or_staged, stepped, summed
 from sketchjax.rates._eigen import eigenbasis, inverse_root, padded, rayleigh
 from sketchjax.rates._model.expectations import mean_removed
 from sketchjax.rates._model.flat import Flat
@@ -27,7 +27,7 @@ class Acceleration(NamedTuple):
 @host_or_staged
 def _mean_iterate(model: Model, key: PRNGKeyArray | None, samples: int | None, steps: int) -> Array:
     s, outcomes, start = model.setting, outcomes_of(model, key, samples), model.first_error()
-    xp = xp_of(start)
+    xp = namespace(start)
     if model.two_sided:
         end = stepped(lambda C: (C - mean_removed(outcomes, C, False), 0.0), start, steps)[0]
     else:
@@ -57,7 +57,7 @@ def mean_iterate(
 
 @host_or_staged
 def _acceleration(model: Model, key: PRNGKeyArray | None, samples: int | None) -> Acceleration:
-    flat, xp = Flat(model).checked(), xp_of(model.setting.sigma)
+    flat, xp = Flat(model).checked(), namespace(model.setting.sigma)
     bases = outcomes_of(model, key, samples).mapped(flat.basis, 0)
     Z = padded(mean_projector(bases), flat.active)
     root = inverse_root(Z)
@@ -69,7 +69,7 @@ def _acceleration(model: Model, key: PRNGKeyArray | None, samples: int | None) -
     mu = xp.minimum(rayleigh(Z, eigenbasis(Z)[:, :1])[0], 1)
     nu = xp.maximum(lapack.eigvalsh(xp.nan_to_num(bases.total(term)))[-1], 1)
     usable = (model.setting.status == Status.success) & xp.isfinite(root).all()
-    usable &= mu > model.eps**1.5
+    usable &= mu > model.least_gap
     return Acceleration(xp.where(usable, mu, xp.nan), xp.where(usable, nu, xp.nan))
 
 

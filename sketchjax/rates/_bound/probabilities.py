@@ -15,18 +15,16 @@ from sketchjax._operands import MatrixLike, gathered
 from sketchjax._protocol import SketchAndProject
 from sketchjax.rates._arrays import in_precision
 from sketchjax.rates._model.expectations import slowest_error
-from sketchjax.rates._model.outcomes import Outcomes, enumerated, listed
+from sketchjax.rates._model.outcomes import LISTED, Outcomes, enumerated, listed
 from sketchjax.rates._model.projection import Model, losses
 from sketchjax.rates._model.recognise import required_model
 from sketchjax.sketches import Finite
-
-_LIMIT = 50_000  # outcomes; each step of the ascent passes over all of them
 
 
 @eqx.filter_jit
 @precise
 def _ascend(model: Model, optimizer: optax.GradientTransformation, steps: int) -> Array:
-    outcomes = cast(Outcomes, enumerated(model, _LIMIT)).stored()
+    outcomes = cast(Outcomes, enumerated(model, LISTED)).stored()
     shape, count = outcomes.weights.shape, outcomes.count
 
     def cost(logits: Array) -> Array:
@@ -71,7 +69,7 @@ def optimize_probabilities(
         optimizer: Acts on the logits; by default Adam with a cosine schedule.
     """
     model, steps = required_model(A, method), positive_integer(steps, "steps")
-    found = listed(model, _LIMIT)
+    found = listed(model, LISTED)
     if found is None:
         raise ValueError(
             "The sketch's outcomes cannot be listed. Use a smaller Uniform, or Finite(matrices)."

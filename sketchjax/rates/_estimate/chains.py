@@ -14,12 +14,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm import tqdm
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import AnyArray, compiled, is_traced
-from sketchjax.rates._arrays import fetched, in_precision, xp_of
-from sketchjax.rates._model.outcomes import enumerated
+from sketchjax._linalg import AnyArray, compiled, is_traced, namespace
+from sketchjax.rates._arrays import fetched, in_precision
+from sketchjax.rates._model.outcomes import LISTED, enumerated
 from sketchjax.rates._model.projection import Model, Pairs
 
 GROUPS = 8  # independent ones, whose scatter gives an interval
+_MOST_CHAINS = 1024  # by default, on a problem so small that the budget does not bind
 _CHUNK_ENTRIES = 2**20  # of the chains that run together, so that they stay in the cache
 _TABLE_ENTRIES = 2**24  # 128 MB
 _BUDGET = 4e8  # operations on single numbers: a few seconds
@@ -44,7 +45,7 @@ class Simulation(NamedTuple):
 
     def sized(self, operations: float, least: int) -> int:
         """The chains asked for, or as many as the budget allows at this cost for a step of one."""
-        affordable = int(np.clip(_BUDGET / (operations * self.steps), least, 1024))
+        affordable = int(np.clip(_BUDGET / (operations * self.steps), least, _MOST_CHAINS))
         return self.chains or affordable // 16 * 16
 
     @property
@@ -66,14 +67,15 @@ class PairTable(eqx.Module):
         return jax.tree.map(lambda W: W[index], self.pairs)
 
 
-def table_for(model: Model, draws: int) -> PairTable | None:
+def table_for(model: Model, simulation: Simulation) -> PairTable | None:
     """The table, if it fits in memory and is smaller than the number of draws to come."""
-    limit = min(draws, 50_000, _TABLE_ENTRIES // (model.rank * model.width))
+    draws = (simulation.chains or _MOST_CHAINS) * simulation.steps
+    limit = min(draws, LISTED, _TABLE_ENTRIES // (model.rank * model.width))
     outcomes = enumerated(model, limit)
     if outcomes is None or outcomes.count > limit:
         return None
     pairs = jax.tree.map(lambda W: W.reshape(-1, *W.shape[2:]), outcomes.stored().items)
-    cumulative = xp_of(outcomes.weights).cumsum(outcomes.weights.ravel())
+    cumulative = namespace(outcomes.weights).cumsum(outcomes.weights.ravel())
     return in_precision(PairTable(pairs, cumulative), model.dtype)
 
 
@@ -82,10 +84,8 @@ def drawing_cost(model: Model, table: PairTable | None) -> float:
     r, width, A = model.rank, model.width, model.setting.problem.A
     if table is not None:
         return r * width
-    return (
-        4 * r * width**2
-        + (20 * max(A.shape) if model.source == "block" else math.prod(A.shape)) * width
-    )
+    column = 20 * max(A.shape) if model.source == "block" else math.prod(A.shape)
+    return (4 * r * width + column) * width
 
 
 @compiled
@@ -132,7 +132,6 @@ def over_keys(
     ) as bar:
         for first in range(0, count, size):
             used = min(size, count - first)
-            yield fetched(_chunk(function, arguments, key, np.array(first, np.int32), size, mesh))[
-                :used
-            ]
+            found = _chunk(function, arguments, key, np.array(first, np.int32), size, mesh)
+            yield fetched(found)[:used]
             bar.update(used)

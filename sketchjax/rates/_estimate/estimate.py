@@ -5,9 +5,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from sketchjax._linalg import frozen, namespace
 from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike
-from sketchjax.rates._arrays import detached, host_or_staged, in_precision, xp_of
+from sketchjax.rates._arrays import host_or_staged, in_precision
 from sketchjax.rates._estimate.chains import GROUPS, Simulation, drawing_cost, over_keys, table_for
 from sketchjax.rates._estimate.guide import Guide, guide_for
 from sketchjax.rates._estimate.intervals import combined
@@ -34,7 +35,7 @@ def _islands(chains: int) -> tuple[int, int]:
 
 def _guided(model: Model, guide: Guide, key: PRNGKeyArray, simulation: Simulation) -> Estimate:
     steps, d, known = simulation.steps, Flat(model).dimension, guide.root is not None
-    table = table_for(model, (simulation.chains or 1024) * steps)
+    table = table_for(model, simulation)
     cost = drawing_cost(model, table) + d * (4 * model.width + known * d / 4)
     narrow = Flat(model).width < 8  # the loss of a wider sketch scatters less
     least = _UNGUIDED if not known else _GUIDED if narrow else 2 * GROUPS
@@ -42,17 +43,15 @@ def _guided(model: Model, guide: Guide, key: PRNGKeyArray, simulation: Simulatio
     arguments = *in_precision((model, table, guide), model.dtype), size, steps
     entries = size * (4 * d + 2 * max(model.setting.problem.A.shape) * model.width * (not table))
     logs = list(over_keys(plain_islands, arguments, key, islands, entries, simulation))
-    return combined(
-        xp_of(logs).concatenate(logs), model.setting.status, guide.bias, 1, _PLAIN_DECAY
-    )
+    return combined(logs, model.setting.status, guide.bias, 1, _PLAIN_DECAY)
 
 
 def projections_estimate(
     parts: list[Expectations], key: PRNGKeyArray, simulation: Simulation
 ) -> Estimate:
     """That of the slower projection, if there are two. Their guides tell which it is."""
-    guided = [detached((part.model, guide_for(part))) for part in parts]
-    first_is_slower, xp = guided[0][1].gap <= guided[-1][1].gap, xp_of(guided[0][1].gap)
+    guided = [frozen((part.model, guide_for(part))) for part in parts]
+    first_is_slower, xp = guided[0][1].gap <= guided[-1][1].gap, namespace(guided[0][1].gap)
     if xp is np or len(parts) == 1:
         return _guided(*guided[0 if len(parts) == 1 or first_is_slower else -1], key, simulation)
     both = (_guided(model, guide, key, simulation) for model, guide in guided)
@@ -63,18 +62,17 @@ def lifted_estimate(lifted: Lifted, key: PRNGKeyArray, simulation: Simulation) -
     cost = drawing_cost(lifted.model, None) + 4 * lifted.dimension * lifted.flat.width
     islands, size = _islands(simulation.sized(cost, _UNGUIDED))
     periods = max(simulation.steps // lifted.period, 8)
-    arguments = detached(in_precision(lifted, lifted.dtype)), size, periods
+    arguments = frozen(in_precision(lifted, lifted.dtype)), size, periods
     entries = size * (lifted.dimension * lifted.flat.width + lifted.setting.limit.size)
     logs = list(over_keys(lifted_islands, arguments, key, islands, entries, simulation))
-    joined = xp_of(logs).concatenate(logs)
-    return combined(joined, lifted.setting.status, np.inf, lifted.period, _LIFTED_DECAY)
+    return combined(logs, lifted.setting.status, np.inf, lifted.period, _LIFTED_DECAY)
 
 
 @host_or_staged
 def _estimate(subject: Subject, key: PRNGKeyArray, simulation: Simulation) -> Estimate:
     if isinstance(subject, Lifted):
         return lifted_estimate(subject, key, simulation)
-    parts = expectations_of(detached(subject), jax.random.fold_in(key, 2**31 - 1), None)
+    parts = expectations_of(frozen(subject), jax.random.fold_in(key, 2**31 - 1), None)
     return projections_estimate(parts, key, simulation)
 
 
@@ -98,7 +96,7 @@ def estimate(
     Args:
         key: Seeds every chain.
         A: An m×n matrix.
-        method: MethodLike method. See `Estimate.resampled` for those with adaptive sketches.
+        method: Any method. See `Estimate.resampled` for those with adaptive sketches.
         chains: How many; they run in chunks of bounded memory. By default from 16 to 1024, as
             the problem's size allows.
         steps: The length of each.

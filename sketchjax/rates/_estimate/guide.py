@@ -7,8 +7,8 @@ the gap on average, so no transient has to be waited out.
 import equinox as eqx
 from jaxtyping import Array, Float, Inexact
 
-from sketchjax._linalg import adjoint, lapack
-from sketchjax.rates._arrays import each_times, inner, xp_of
+from sketchjax._linalg import adjoint, lapack, namespace
+from sketchjax.rates._arrays import each_times, inner
 from sketchjax.rates._exact.enclosure import enclosure
 from sketchjax.rates._model.expectations import Expectations
 from sketchjax.rates._model.flat import Flat
@@ -35,7 +35,7 @@ class Guide(eqx.Module):
 
 def _from_enclosure(part: Expectations) -> Guide:
     """The slowest moment is about cc* + μν·I, if μν is small."""
-    C, xp = part.slowest_error, xp_of(part.slowest_error)
+    C, xp = part.slowest_error, namespace(part.slowest_error)
     if part.model.source != "block":
         return Guide(None, C, 0 * part.bound.gap, part.bound.gap, xp.inf + part.bound.gap)
     rate, mu_nu = enclosure(part)
@@ -49,7 +49,7 @@ def guide_for(part: Expectations) -> Guide:
     if not affordable(part.outcomes):
         return _from_enclosure(part)
     moments, M = part.moments, part.moments.slowest
-    xp = xp_of(M)
+    xp = namespace(M)
     gap = rougher = inner(M, moments.decrease(M))
     if not part.outcomes.enumerated:
         # Half a sample's eigenvector is as far from the whole's as that is from the true one.

@@ -3,10 +3,9 @@
 import scipy.special
 from jaxtyping import Array, Float
 
-from sketchjax._linalg import AnyArray
-from sketchjax.rates._arrays import xp_of
+from sketchjax._linalg import AnyArray, namespace
 from sketchjax.rates._estimate.guide import TOLERABLE_BIAS
-from sketchjax.rates._rate import Estimate, figures, t_quantile
+from sketchjax.rates._rate import Estimate, figures, margin_of
 
 _BIAS_ALLOWANCE = 1.5  # the bias is itself estimated, to within about a third
 
@@ -18,7 +17,7 @@ def _variance_ratios(groups: int) -> list[float]:
 
 def _growth(logs: Array, guided: Array) -> tuple[Array, list[Array]]:
     """The logarithm of a period's mean factor, and its interval's margins below and above."""
-    xp, (islands, periods) = xp_of(logs), logs.shape
+    xp, (islands, periods) = namespace(logs), logs.shape
     # In the guide's norm each factor is unbiased. In any other only their product is, and that is
     # close to log-normal, so its logarithm falls short by half its variance.
     top = logs.max(1)
@@ -26,22 +25,26 @@ def _growth(logs: Array, guided: Array) -> tuple[Array, list[Array]]:
     each = xp.where(guided, averaged, logs.mean(1))
     variance = xp.var(each, ddof=1)
     shortfall = xp.where(guided, 0, periods * variance / 2)
-    scatter = t_quantile(islands) * xp.sqrt(variance / islands)
+    scatter = margin_of(each)
     margins = [xp.hypot(scatter, shortfall * (ratio - 1)) for ratio in _variance_ratios(islands)]
     return each.mean() + shortfall, margins
 
 
 def combined(
-    logs: Float[Array, "islands periods"], status: Array, bias: AnyArray, period: int, decay: float
+    chunks: list[Float[Array, "islands periods"]],
+    status: Array,
+    bias: AnyArray,
+    period: int,
+    decay: float,
 ) -> Estimate:
     """A small bias widens the interval. With a large one, the estimate must not drift, and the
     error must have fallen by e^decay."""
-    xp, (islands, periods) = xp_of(logs), logs.shape
-    logs = logs[:, periods // 4 :]
+    xp, periods = namespace(*chunks), chunks[0].shape[1]
+    logs = xp.concatenate(chunks)[:, periods // 4 :]
     centre, margins = _growth(logs, xp.isfinite(bias))
     early, late = (part.mean(1) for part in xp.array_split(logs, 2, axis=1))
     drift = abs((late - early).mean())
-    scatter = t_quantile(islands) * xp.std(late - early, ddof=1) / islands**0.5
+    scatter = margin_of(late - early)
     steady = drift <= 2 * scatter + 0.002 * abs(centre)
     unbiased = (bias <= margins[0] / 3) | (steady & (abs(centre) * periods >= decay))
     settled = unbiased | (bias <= TOLERABLE_BIAS * abs(centre))

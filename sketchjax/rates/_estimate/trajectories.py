@@ -11,11 +11,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from sketchjax._linalg import AnyArray, adjoint, control, eps, is_traced, lapack
+from sketchjax._linalg import (
+    AnyArray,
+    adjoint,
+    control,
+    eps,
+    is_traced,
+    lapack,
+    namespace,
+    safe_divide,
+)
 from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike, SketchAndProject
 from sketchjax._status import Status
-from sketchjax.rates._arrays import host_or_staged, in_precision, quotient, squared, xp_of
+from sketchjax.rates._arrays import host_or_staged, in_precision, squared
 from sketchjax.rates._estimate.chains import (
     GROUPS,
     PairTable,
@@ -27,7 +36,7 @@ from sketchjax.rates._estimate.chains import (
 from sketchjax.rates._model.projection import Model, removed
 from sketchjax.rates._model.recognise import model_of
 from sketchjax.rates._model.setting import Setting, setting
-from sketchjax.rates._rate import Estimate, figures, t_quantile
+from sketchjax.rates._rate import Estimate, figures, margin_of
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _KEPT = 2**24  # errors kept for the quantiles, over all runs and steps
@@ -113,9 +122,8 @@ def _modelled_errors(
 
     first = jnp.tile(start[None], (len(keys), 1, 1))
     order = np.arange(-(-steps // stride) * stride).reshape(-1, stride) % steps
-    errors = control.scan(step, first, jax.vmap(lambda key: chances(key)[order], out_axes=1)(keys))[
-        1
-    ]
+    drawn = jax.vmap(lambda key: chances(key)[order], out_axes=1)(keys)
+    errors = control.scan(step, first, drawn)[1]
     errors = errors.swapaxes(0, 1).reshape(len(keys), -1)[:, :steps]
     return jnp.concatenate([squared(first)[:, None], errors], axis=1) + model.untouched()
 
@@ -130,14 +138,14 @@ def _slope(log_mean: Array, log_groups: Array, last: Array, status: Array) -> Es
 
     It has settled if the curve is straight there, and has fallen by e² or more.
     """
-    xp = xp_of(log_mean)
+    xp = namespace(log_mean)
     last = xp.maximum(last, 1)
 
     def slope(curve: Array, first: Array = last // 2) -> Array:
         return (curve[..., last] - curve[..., first]) / (last - first).astype(curve.dtype)
 
     centre = slope(log_mean)
-    margin = t_quantile(GROUPS) * xp.std(slope(log_groups), ddof=1) / GROUPS**0.5
+    margin = margin_of(slope(log_groups))
     straight = abs(slope(log_mean, 3 * last // 4) - centre) <= 0.05 * abs(centre) + margin
     settled = straight & (centre * last <= -4) & (last >= 4)
     gaps = (-xp.expm1(centre + sign * margin) for sign in (0, 1, -1))
@@ -147,10 +155,10 @@ def _slope(log_mean: Array, log_groups: Array, last: Array, status: Array) -> Es
 
 
 def _summary(sums: Array, kept: Array, s: Setting, floor: Array) -> Trajectories:
-    xp = xp_of(sums)
+    xp = namespace(sums)
     counts, total, squares, logs = sums  # each for the groups and the steps
     mean = total.sum(0) / counts.sum(0)
-    effective = quotient(total.sum(0), xp.sqrt(squares.sum(0))) ** 2
+    effective = safe_divide(total.sum(0), xp.sqrt(squares.sum(0))) ** 2
     trusted = _last((effective >= xp.minimum(_EFFECTIVE_RUNS, counts.sum(0) / 4)) & (mean > floor))
     quantiles = xp.quantile(kept, xp.array(_LEVELS, mean.dtype), axis=0)
     diverged = (s.status == Status.success) & ~xp.isfinite(mean[-1])
@@ -164,7 +172,7 @@ def _summary(sums: Array, kept: Array, s: Setting, floor: Array) -> Trajectories
 
 
 def _sums(errors: Array, first: int, floor: Array) -> Array:
-    xp = xp_of(errors)
+    xp = namespace(errors)
     member = (first + np.arange(len(errors)))[None, :] % GROUPS == np.arange(GROUPS)[:, None]
     terms = xp.ones_like(errors), errors, errors**2, xp.log(xp.maximum(errors, floor))
     return member.astype(errors.dtype)[None] @ xp.stack(terms)
@@ -177,8 +185,8 @@ class _Runs(NamedTuple):
     operations: float  # in one step of one run
 
 
-def _runs(s: Setting, model: Model | None, chains: int | None, steps: int) -> _Runs:
-    table = table_for(model, (chains or 1024) * steps) if model else None
+def _runs(s: Setting, model: Model | None, simulation: Simulation) -> _Runs:
+    steps, table = simulation.steps, table_for(model, simulation) if model else None
     if model is None or not (table or model.source == "block"):
         flops = s.problem.method.step_flops(s.problem.A, steps // 2)
         cost = flops / 2 if math.isfinite(flops) else 20 * s.limit.size
@@ -196,10 +204,10 @@ def trajectories_from(
     s: Setting, model: Model | None, key: PRNGKeyArray, simulation: Simulation
 ) -> Trajectories:
     s, steps = model.setting if model else s, simulation.steps
-    xp, unit = xp_of(s.sigma), eps(s.problem.A)
+    xp, unit = namespace(s.sigma), eps(s.problem.A)
     spread = squared(s.sigma[None]) ** 0.5 * s.condition if s.problem.goal.degree else 10
     floor = (10 * unit * spread) ** 2 * s.size(s.limit) + np.finfo(s.dtype).tiny
-    function, arguments, entries, cost = _runs(s, model, simulation.chains, steps)
+    function, arguments, entries, cost = _runs(s, model, simulation)
     chains = simulation.sized(cost, least=2 * GROUPS)
     sums: AnyArray = 0
     kept, done, arguments = [], 0, in_precision(arguments, s.dtype)

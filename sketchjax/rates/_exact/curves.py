@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from sketchjax._linalg import adjoint
-from sketchjax.rates._arrays import stepped, xp_of
+from sketchjax._linalg import adjoint, namespace
+from sketchjax.rates._arrays import stepped
 from sketchjax.rates._exact.decay import geometric_sum, modes
 from sketchjax.rates._model.expectations import Expectations
 from sketchjax.rates._model.moments import Moments, mean_sandwich
@@ -15,7 +15,7 @@ _OVERHEAD = 1e6  # of a step in NumPy, in the operations that would take as long
 
 def _of_one(moments: Moments, steps: int) -> Float[Array, " steps+1"]:
     first = moments.first()
-    xp = xp_of(first)
+    xp = namespace(first)
     if xp is np and steps > 30 and steps * (moments.cost + _OVERHEAD) > _STEPPED:
         tolerance = 1e-8 if moments.cost < _STEPPED / 100 else 1e-4
         if moments.tolerance and not moments.outcomes.enumerated:
@@ -32,7 +32,7 @@ def _of_one(moments: Moments, steps: int) -> Float[Array, " steps+1"]:
 def _of_coupled(columns: Expectations, rows: Expectations, steps: int) -> Float[Array, " steps+1"]:
     """The errors x and y of `ExtendedKaczmarz` move as Σy ← (I − P)Σy, then x ← x − Z(x − y)."""
     s, P, Z, C = rows.model.setting, columns.mean.Z, rows.mean.Z, rows.model.first_error()
-    xp = xp_of(C)
+    xp = namespace(C)
     sigma = xp.where(s.active, s.sigma, 1)
     scales, oblique = xp.outer(sigma, sigma), P * sigma[None, :] / sigma[:, None]
 

@@ -136,6 +136,6 @@ def decay(
         moments = part.moments_from_start
         rate = part.rate(moments.losses(moments.slowest))
         gaps, weights = modes(moments, math.inf, 1e-8 if outcomes.enumerated else 1e-4)
-    gaps = np.append(np.where(gaps < model.eps**1.5, 0, gaps), 0)
+    gaps = np.append(np.where(gaps < model.least_gap, 0, gaps), 0)
     weights = np.append(weights, model.untouched()) * np.where(rate.status == 0, s.unit, np.nan)
     return Decay(*in_precision(rate, s.dtype), outcomes.enumerated, gaps, weights)

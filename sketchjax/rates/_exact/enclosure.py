@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from sketchjax._linalg import adjoint, eps, lapack
-from sketchjax.rates._arrays import detached, each_times, xp_of
+from sketchjax._linalg import adjoint, eps, frozen, lapack, namespace
+from sketchjax.rates._arrays import each_times
 from sketchjax.rates._model.expectations import Expectations
 from sketchjax.rates._model.flat import Flat
 from sketchjax.rates._model.projection import losses
@@ -24,14 +24,14 @@ class Enclosure(NamedTuple):
 
 def _mu_nu(part: Expectations) -> Float[Array, ""]:
     """ν is at most the largest ‖Z·E[Z]⁻¹·Z‖ of any outcome."""
-    E, values = detached((part.mean.E, abs(part.mean.values) + eps(part.mean.E) ** 2))
-    xp, whitening = xp_of(E), E / values[None, :] ** 0.5
+    E, values = frozen((part.mean.E, abs(part.mean.values) + eps(part.mean.E) ** 2))
+    xp, whitening = namespace(E), E / values[None, :] ** 0.5
 
     def largest(W: Array, p: Array) -> Array:
-        W = xp.nan_to_num(each_times(detached(W), whitening))
+        W = xp.nan_to_num(each_times(frozen(W), whitening))
         return (lapack.eigvalsh(W @ adjoint(W))[:, -1] * (p > 0)).max()
 
-    nu, mu = part.outcomes.side(0).total(largest, xp.maximum), detached(part.bound.gap)
+    nu, mu = part.outcomes.side(0).total(largest, xp.maximum), frozen(part.bound.gap)
     if not part.model.two_sided:
         return xp.minimum(mu * nu, 1)
     # This takes E[Z⊗Z] ≥ θ·E[Z]⊗E[Z], for the θ at the slowest error, or for ½ if that is less.
@@ -43,7 +43,7 @@ def enclosure(part: Expectations) -> Enclosure:
     mu, mu_nu, flat = part.bound, _mu_nu(part), Flat(part.model)
     C = part.slowest_error
     upper = part.rate(lambda pairs: (lost := losses(pairs, C)) * (2 - lost))
-    xp = xp_of(mu.gap)
+    xp = namespace(mu.gap)
     ceiling = flat.width / xp.maximum(flat.active.sum(), 1)  # the Rayleigh quotient of M = I
     low, least = (xp.minimum(2 * gap / (1 + mu_nu), 1) for gap in (mu.gap_low, mu.gap))
     high, most = (xp.minimum(gap, ceiling) for gap in (upper.gap_high, upper.gap))

@@ -12,7 +12,7 @@ import scipy.optimize
 import scipy.sparse.linalg
 
 from sketchjax.rates._model.lifted import Law, Laws
-from sketchjax.rates._rate import t_quantile
+from sketchjax.rates._rate import margin_of
 
 _ROUNDING = 1e-24  # a radius under it is that of a map that ends in one period
 
@@ -68,7 +68,7 @@ def gap_with_interval(laws: Laws, period: int) -> tuple[float, float, float]:
     whole, parts = gap(laws.whole), np.array(list(map(gap, laws.parts)))
     if not laws.parts:
         return whole, whole, whole
-    margin = t_quantile(len(parts)) * parts.std(ddof=1) / len(parts) ** 0.5
+    margin = margin_of(parts)
     bias = max(whole - parts.mean(), 0) / (len(parts) - 1)
     return whole, whole - margin, min(whole + bias + margin, 1)
 

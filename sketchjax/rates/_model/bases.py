@@ -10,17 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from sketchjax._linalg import adjoint, control, eps, range_basis
+from sketchjax._linalg import adjoint, control, range_basis, rounding_noise
 
 _NARROW = 8  # past it, Gram matrices beat the SVD and Gram-Schmidt, and compile sooner
-_GRAM = (
-    1e-4  # a Gram matrix whose eigenvalues have this ratio leaves twelve digits of orthogonality
-)
+_GRAM = 1e-4  # the least ratio of a Gram matrix's eigenvalues that leaves twelve digits
 _APART = 6  # up to it, columns as separate arrays save more time than they take to compile
-
-
-def _noise(Y: Array | np.ndarray, width: int) -> float:
-    return 16 * width**0.5 * eps(Y)
 
 
 def by_numpy(
@@ -28,7 +22,7 @@ def by_numpy(
 ) -> Inexact[np.ndarray, "count tau r"]:
     """The adjoints of the bases, with zero rows past each rank."""
     Y = np.nan_to_num(Y.T)
-    noise = _noise(Y, Y.shape[2]) * lengths[:, None]
+    noise = rounding_noise(Y, Y.shape[2]) * lengths[:, None]
     if Y.shape[2] > _NARROW:
         rows = np.ascontiguousarray(adjoint(Y * sigma[:, None] ** power))
         squares, V = np.linalg.eigh(rows @ adjoint(rows))
@@ -49,9 +43,8 @@ def by_jax(
     if width > _NARROW:
 
         def basis(Q: Array, reference: Array) -> tuple[Array, None]:
-            return jax.vmap(range_basis)(Q * sigma[None, :, None] ** min(power, 1), reference)[
-                0
-            ], None
+            block = Q * sigma[None, :, None] ** min(power, 1)
+            return jax.vmap(range_basis)(block, reference).Q, None
 
         references = jnp.stack([lengths, jnp.ones_like(lengths)][: 1 + (power == 2)])
         return adjoint(control.scan(basis, Y.T, references)[0])
@@ -66,8 +59,8 @@ def by_jax(
             rest = [part for part in (rest[0][1:], *rest[1:]) if len(part)]
             rest = [R - q[None] * (q.conj()[None] * R).sum(1, keepdims=True) for R in rest]
             done.append(q)
-        return (jnp.stack(done), jnp.full_like(floor, _noise(Y, width))), None
+        return (jnp.stack(done), jnp.full_like(floor, rounding_noise(Y, width))), None
 
     factors = [sigma ** min(power, 1)] * (1 + (power == 2)) + [jnp.ones_like(sigma)] * (width > 1)
-    floor = _noise(Y, width) * lengths[None, :]
+    floor = rounding_noise(Y, width) * lengths[None, :]
     return control.scan(sweep, (Y, floor), jnp.stack(factors))[0][0].conj().transpose(2, 0, 1)

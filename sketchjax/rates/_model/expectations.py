@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from sketchjax._arguments import warn
-from sketchjax._linalg import adjoint, eps
+from sketchjax._linalg import adjoint, eps, frozen, namespace
 from sketchjax._status import Status
-from sketchjax.rates._arrays import detached, each_times, summed, xp_of
+from sketchjax.rates._arrays import each_times, summed
 from sketchjax.rates._eigen import eigenbasis, lowest, padded
 from sketchjax.rates._model.flat import Flat
 from sketchjax.rates._model.moments import Eigenbasis, Moments, tolerance
@@ -37,7 +37,7 @@ def mean_removed(outcomes: Outcomes, C: Array, as_loss: bool) -> Array:
 
 def slowest_error(outcomes: Outcomes, symmetric: bool) -> Inexact[Array, "r _"]:
     """The unit error that loses least in one step, on average. It carries no gradient."""
-    model, xp = outcomes.model, xp_of(outcomes.weights)
+    model, xp = outcomes.model, namespace(outcomes.weights)
     active = model.setting.active
     if not model.two_sided:
         loss = outcomes.total(
@@ -55,7 +55,7 @@ def slowest_error(outcomes: Outcomes, symmetric: bool) -> Inexact[Array, "r _"]:
         return (U.T * p[None, :]) @ V
 
     # In the eigenbasis of E[Z], the diagonal of E[Z⊗Z] holds its grading.
-    scales = detached(outcomes.total(diagonal)) + eps(left) ** 2
+    scales = frozen(outcomes.total(diagonal)) + eps(left) ** 2
 
     def precondition(C: Array) -> Array:
         C = left @ (adjoint(left) @ C @ right / scales) @ adjoint(right)
@@ -65,7 +65,7 @@ def slowest_error(outcomes: Outcomes, symmetric: bool) -> Inexact[Array, "r _"]:
     start = precondition(xp.asarray(np.random.default_rng(0).normal(size=scales.shape), left.dtype))
     cost = 0 if outcomes.enumerated else 4 * outcomes.count * outcomes.entries * len(left)
     return lowest(
-        lambda C: detached(mean_removed(outcomes, C, True)),
+        lambda C: frozen(mean_removed(outcomes, C, True)),
         precondition,
         start,
         tolerance(outcomes, cost),
@@ -116,13 +116,12 @@ class Expectations:
         high, since it is not the true minimiser. The interval runs from the one to the other.
         """
         model, s, outcomes = self.model, self.model.setting, self.outcomes
-        xp = xp_of(outcomes.weights)
-        # Under this floor lies what rounding leaves in a direction that no sketch reaches.
-        floor = min(model.eps**1.5, 1e-13)
+        xp = namespace(outcomes.weights)
+        floor = min(model.least_gap, 1e-13)
 
         def mean_and_error(sample: Outcomes) -> tuple[Array, Array]:
             mean, square = sample.total(lambda pairs, p: xp.stack([v := losses(pairs), v**2]) @ p)
-            error = xp.sqrt(xp.maximum(detached(square - mean**2), 0) / sample.count)
+            error = xp.sqrt(xp.maximum(frozen(square - mean**2), 0) / sample.count)
             mean = xp.where(mean < floor, 0, xp.minimum(mean, 1))
             return xp.where(s.active.any(), mean, 1), error
 

@@ -84,11 +84,8 @@ class Lifted(eqx.Module):
         return np.diag(np.arange(self.dimension) // self.flat.dimension == index)[None] * 1.0
 
     def _count(self, samples: int | None) -> int:
-        return max(
-            samples
-            or int(np.clip(2e8 / (self.dimension**2 * max(self.dimension, self.period)), 64, 4096)),
-            2 * _PARTS,
-        )
+        cost = self.dimension**2 * max(self.dimension, self.period)  # of one map, in operations
+        return max(samples or int(np.clip(2e8 / cost, 64, 4096)), 2 * _PARTS)
 
     @abc.abstractmethod
     def advance(self, keys: PRNGKeyArray, C: Inexact[Array, "count d q"]) -> Array:
@@ -124,11 +121,8 @@ class Recurrence(Lifted):
 
     def laws(self, key: PRNGKeyArray | None, samples: int | None, steps: int) -> Laws:
         flat, d = self.flat, self.flat.dimension
-        bases = (
-            outcomes_of(self.model, key, samples, budget=1e8)
-            .mapped(flat.basis, d * flat.width)
-            .stored()
-        )
+        outcomes = outcomes_of(self.model, key, samples, budget=1e8)
+        bases = outcomes.mapped(flat.basis, d * flat.width).stored()
         B, a, c = fetched((self.B, self.a, self.c), double=True)
 
         def law(bases: Outcomes) -> Law:
@@ -166,9 +160,7 @@ class InOrder(Lifted):
         N, d = self.period, self.dimension
         enumerated = not self.shuffles or math.factorial(N) <= (samples or 5040)
         if enumerated:
-            orders = np.array(
-                list(itertools.permutations(range(N)) if self.shuffles else [range(N)])
-            )
+            orders = np.array([*itertools.permutations(range(N))] if self.shuffles else [range(N)])
         else:
             rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(key)))
             orders = rng.permuted(np.tile(np.arange(N), (self._count(samples), 1)), axis=1)

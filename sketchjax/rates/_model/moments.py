@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from sketchjax._linalg import adjoint, eps
-from sketchjax.rates._arrays import detached, each_times, squared, summed, xp_of
+from sketchjax._linalg import adjoint, eps, frozen, namespace
+from sketchjax.rates._arrays import each_times, squared, summed
 from sketchjax.rates._eigen import eigenbasis, lowest, padded, rayleigh
 from sketchjax.rates._model.flat import Flat
 from sketchjax.rates._model.outcomes import Outcomes
@@ -59,12 +59,12 @@ class Moments:
 
     def __init__(self, outcomes: Outcomes, flat: Flat, mean: Eigenbasis | None) -> None:
         self.outcomes, self.flat = outcomes, flat.checked()
-        d, xp = flat.dimension, xp_of(outcomes.weights)
+        d, xp = flat.dimension, namespace(outcomes.weights)
         bases = outcomes.mapped(flat.basis, d * flat.width)
         bases = bases if mean else bases.stored()
         mean = mean or Eigenbasis(bases, flat.active)
         self.E = E = mean.E
-        self.values = abs(detached(mean.values)) + eps(E) ** 2
+        self.values = abs(frozen(mean.values)) + eps(E) ** 2
         self.active = (xp.abs(E) ** 2 * flat.active[:, None]).sum(0) > 0.5
         self.cost = 4 * outcomes.count * bases.entries * d
         self.tolerance = tolerance(outcomes, self.cost)
@@ -95,16 +95,16 @@ class Moments:
 
     def slowest_of(self, bases: Outcomes, start: Square, tolerance: float) -> Square:
         apply = self.decrease
-        if bases is not self.bases or xp_of(start) is not np:
-            items, weights = detached((bases.items, bases.weights))
+        if bases is not self.bases or namespace(start) is not np:
+            items, weights = frozen((bases.items, bases.weights))
             apply = self._map(dataclasses.replace(bases, items=items, weights=weights))
-        return lowest(lambda M: detached(apply(M)), self._precondition, start, tolerance)
+        return lowest(lambda M: frozen(apply(M)), self._precondition, start, tolerance)
 
     @functools.cached_property
     def slowest(self) -> Square:
         """The unit eigenvector with the least eigenvalue, the true gap. It has no gradient."""
         ratios = self.values[0] / self.values
-        start = xp_of(ratios).diag(ratios**4 * self.active).astype(self.E.dtype)
+        start = namespace(ratios).diag(ratios**4 * self.active).astype(self.E.dtype)
         return self.slowest_of(self.bases, start, self.tolerance)
 
     def losses(self, M: Square) -> Callable[[Pairs], Float[Array, " count"]]:

@@ -14,10 +14,11 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import AnyArray, compiled, control, precise
-from sketchjax.rates._arrays import fetched, in_precision, xp_of
+from sketchjax._linalg import AnyArray, compiled, control, namespace, precise
+from sketchjax.rates._arrays import fetched, in_precision
 from sketchjax.rates._model.projection import Model
 
+LISTED = 50_000  # outcomes that may be listed at any size; each expectation passes over all
 _CHUNK_ENTRIES = 2**21  # 16 MB, which a large cache holds
 _STORED_ENTRIES = 2**26  # half a gigabyte
 
@@ -42,7 +43,7 @@ class Outcomes:
         def term(i: AnyArray) -> Array:
             return function(self.make(jax.tree.map(lambda x: x[i], self.items)), self.weights[i])
 
-        if xp_of(self.weights) is np:
+        if namespace(self.weights) is np:
             return functools.reduce(combine, map(term, range(len(self.weights))))
         zero = jnp.zeros_like(jax.eval_shape(lambda: term(0)))
         chunks = jnp.arange(len(self.weights))
@@ -61,7 +62,7 @@ class Outcomes:
         """The same, with the values computed once if they fit in memory."""
         if self.count * self.entries > _STORED_ENTRIES:
             return self
-        if xp_of(self.weights) is jnp:
+        if namespace(self.weights) is jnp:
             items = lax.map(self.make, self.items)
         else:
             chunks = range(len(self.weights))
@@ -89,7 +90,7 @@ _pairs = eqx.filter_jit(precise(Model.pairs))
 def _chunked(
     model: Model, weights: AnyArray, draw: Callable[..., PyTree], enumerated: bool
 ) -> Outcomes:
-    xp, count, width = xp_of(model.setting.sigma), len(weights), model.width
+    xp, count, width = namespace(model.setting.sigma), len(weights), model.width
     each = (sum(model.setting.problem.A.shape) + model.two_sided * model.rank * width) * width
     chunks = -(-count // max(_CHUNK_ENTRIES // each, 4))
     index = xp.arange(chunks * -(-count // chunks), dtype=xp.int32).reshape(chunks, -1)
@@ -116,7 +117,7 @@ def listed(model: Model, limit: int) -> tuple[AnyArray, AnyArray] | None:
     found = model.listing(limit)
     if found is None:
         return None
-    xp = xp_of(model.setting.sigma)
+    xp = namespace(model.setting.sigma)
     draws, weights = map(xp.asarray, found)
     indices = draws.ndim == 2 and draws.dtype.kind in "iu"
     usable = weights.shape == draws.shape[:1] and (indices or draws.ndim == 3)
@@ -141,7 +142,7 @@ def outcomes_of(
     """All outcomes if there are at most `samples`, otherwise a sample. The default follows cost."""
     # Listing may cost 5e9 operations. A sample has at least 32 vectors for each dimension.
     side, width = min(model.setting.problem.A.shape), model.width
-    limit = int(np.clip(5e9 / (width * side**2), 50_000, 200_000))
+    limit = int(np.clip(5e9 / (width * side**2), LISTED, 4 * LISTED))
     count = int(np.clip(max(budget / side, 32 * side**2) / (width * side), 1024, 8192))
     if samples is not None:
         limit = count = positive_integer(samples, "samples")

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from sketchjax._linalg import AnyArray, adjoint, eps, lapack, norm, normals
+from sketchjax._linalg import AnyArray, adjoint, eps, frozen, lapack, namespace, norm, normals
 from sketchjax._protocol import SketchAndProject, owner, sketched_side, typical_draw
-from sketchjax.rates._arrays import detached, each_times, inner, xp_of
+from sketchjax.rates._arrays import each_times, inner
 from sketchjax.rates._model import bases
 from sketchjax.rates._model.setting import Setting
 from sketchjax.sketches import Gaussian
@@ -39,15 +39,20 @@ class Model(eqx.Module):
     method: Any  # the problem's, or the plain one inside it
     sides: Sides = eqx.field(static=True)
     source: Source = eqx.field(static=True)
+    width: int = eqx.field(static=True, init=False)  # τ, or the rank where Z is found by trial
+
+    def __post_init__(self) -> None:
+        by_trial, A = self.source in ("project", "step"), self.setting.problem.A
+        self.width = self.rank if by_trial else typical_draw(self.method, A).shape[-1]
 
     @property
     def dtype(self) -> np.dtype:
         return self.setting.dtype
 
     @property
-    def eps(self) -> float:
-        """Of the pairs."""
-        return eps(self.setting.sigma if self.source == "block" else self.setting.problem.A)
+    def least_gap(self) -> float:
+        """Under it lies what the pairs' rounding leaves in a direction that no sketch reaches."""
+        return eps(self.setting.sigma if self.source == "block" else self.setting.problem.A) ** 1.5
 
     @property
     def two_sided(self) -> bool:
@@ -56,13 +61,6 @@ class Model(eqx.Module):
     @property
     def rank(self) -> int:
         return len(self.setting.active)
-
-    @property
-    def width(self) -> int:
-        """τ, or the rank where Z is found by trial."""
-        if self.source in ("project", "step"):
-            return self.rank
-        return typical_draw(self.method, self.setting.problem.A).shape[-1]
 
     @property
     def _frames(self) -> tuple[Array, Array]:
@@ -126,7 +124,7 @@ class Model(eqx.Module):
         return self.setting.columns if self.method.sketches_rows else self.setting.rows
 
     def pairs(self, draws: AnyArray, differentiable: bool = True) -> Pairs:
-        xp = xp_of(self.setting.sigma)
+        xp = namespace(self.setting.sigma)
         if self.source != "block" or (xp is jnp and differentiable):
             U, V = jax.vmap(self._pair)(draws)
             return U, U if self.sides == "symmetric" else V
@@ -138,8 +136,10 @@ class Model(eqx.Module):
 
     def simulated(self, keys: PRNGKeyArray, differentiable: bool = False) -> Pairs:
         """A random pair for each key. A Gaussian sketch is Gaussian in any orthonormal frame."""
-        if not (
-            self.source == "block" and type(self.method.sketch) is Gaussian and self._own_draws
+        if (
+            self.source != "block"
+            or type(self.method.sketch) is not Gaussian
+            or not self._own_draws
         ):
             return self.pairs(self.draws(keys), differentiable)
         G = normals(keys, (self.rank, self.width), self.dtype)
@@ -149,7 +149,7 @@ class Model(eqx.Module):
 
     def _from_block(self, Y: Inexact[Array, "tau r count"], lengths: Array) -> Pairs:
         sigma = self.setting.sigma
-        orthonormal: Callable = bases.by_numpy if xp_of(sigma) is np else bases.by_jax
+        orthonormal: Callable = bases.by_numpy if namespace(sigma) is np else bases.by_jax
         U = orthonormal(Y, lengths.astype(sigma.dtype), sigma, self.method.block_power)
         return U, U if self.two_sided else None
 
@@ -171,7 +171,7 @@ class Model(eqx.Module):
 
     def reach(self) -> Float[Array, ""]:
         """A size of error that rounding in the iterate does not hide."""
-        size = norm(self.reduce(detached(self.setting.limit)))
+        size = norm(self.reduce(frozen(self.setting.limit)))
         return jnp.where(size > 0, size, 1)
 
     def _by_trial(self, step: Callable[[Array], Array]) -> tuple[Array, None]:

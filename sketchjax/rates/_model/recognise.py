@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from sketchjax._autodiff import frozen
-from sketchjax._linalg import is_traced
+from sketchjax._linalg import frozen, is_traced
 from sketchjax._methods.projections.extended_kaczmarz import ExtendedKaczmarz
 from sketchjax._methods.wrappers.averaged import Averaged
 from sketchjax._methods.wrappers.orders import Ordered
@@ -109,10 +108,8 @@ def _recurrence(s: Setting, method: Method) -> Recurrence | None:
             return Recurrence(model, B, a, omega * a, count) if model else None
     if form is None or not issubclass(owner(method, "momentum_form"), owner(method, "step")):
         return None
-    model, (B, a, c) = (
-        model_of(s, cast(Method, form[0])),
-        (jnp.array(part, float) for part in form[1:]),
-    )
+    model = model_of(s, cast(Method, form[0]))  # a user's form may be a plain tuple
+    B, a, c = (jnp.array(part, float) for part in form[1:])
     return Recurrence(model, omega * B, a, omega * c, count) if model else None
 
 

@@ -5,15 +5,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from sketchjax._drivers.problem import Inputs, Problem, as_inputs
-from sketchjax._linalg import adjoint, compiled, default_rtol, eps, is_traced, lapack, precise
+from sketchjax._drivers.set_up import Inputs, Problem, as_inputs
+from sketchjax._linalg import (
+    adjoint,
+    compiled,
+    default_rtol,
+    eps,
+    frozen,
+    is_traced,
+    lapack,
+    namespace,
+    precise,
+    safe_divide,
+)
 from sketchjax._methods.projections.full_row_rank import FullRowRank
 from sketchjax._methods.projections.kaczmarz import Kaczmarz
 from sketchjax._operands import MatrixLike, Values, as_matrix, dense, require_memory
 from sketchjax._protocol import MethodLike, Wrapper
 from sketchjax._protocol.systems import System
 from sketchjax._status import Status
-from sketchjax.rates._arrays import detached, fetched, in_precision, quotient, squared, xp_of
+from sketchjax.rates._arrays import fetched, in_precision, squared
 
 
 class Setting(eqx.Module):
@@ -36,7 +47,7 @@ class Setting(eqx.Module):
 
     @property
     def condition(self) -> Float[Array, ""]:
-        return 1 / xp_of(self.sigma).where(self.active, self.sigma, 1).min()
+        return 1 / namespace(self.sigma).where(self.active, self.sigma, 1).min()
 
     def size(self, R: Array) -> Float[Array, ""]:
         """The squared norm of an error."""
@@ -55,19 +66,19 @@ def _solved(problem: Problem, start: Array, rtol: float, lacks_rhs: bool) -> Set
     traced, goal = is_traced((problem, start)), problem.goal
     parts: PyTree = problem.A, start, problem.scale, problem.unscale, problem.status
     A, start, scale, unscale, status = parts if traced else fetched(parts, double=True)
-    xp = xp_of(A)
-    U, sigma, Vh = lapack.svd(detached(A), full_matrices=False)
+    xp = namespace(A)
+    U, sigma, Vh = lapack.svd(frozen(A), full_matrices=False)
     active = sigma > rtol * sigma[0]
     r = len(sigma) if traced else max(active.sum(), 1)
     U, V, sigma = ((part * active[None, :])[:, :r] for part in (U, adjoint(Vh), sigma[None, :]))
-    L = V * quotient(1, sigma)
+    L = V * safe_divide(1, sigma)
     if lacks_rhs:  # b = AA⁺
         basis = U.astype(problem.A.dtype)
         method = problem.method.with_rhs(jnp.asarray(basis @ adjoint(basis)))
         problem = eqx.tree_at(lambda problem: problem.method, problem, method)
         goal, limit, verdict = problem.goal, L @ adjoint(U), xp.int32(Status.success)
     elif isinstance(goal, System):
-        b = detached(goal.b) if traced else fetched(goal.b, double=True)
+        b = frozen(goal.b) if traced else fetched(goal.b, double=True)
         limit, outside = L @ (adjoint(U) @ b), b - U @ (adjoint(U) @ b)
         allowed = (rtol + 100 * eps(goal.b)) ** 2 * (squared(b) + sigma[0, 0] ** 2 * squared(limit))
         verdict = xp.where(goal.consistent & (squared(outside) > allowed), Status.inconsistent, 0)
@@ -82,14 +93,14 @@ def _solved(problem: Problem, start: Array, rtol: float, lacks_rhs: bool) -> Set
     if problem.method.in_energy_norm:
         # The factor is diagonal, but its derivative is not.
         root = xp.diag(xp.where(active[:r], sigma[0], 1) ** 0.5).astype(A.dtype)
-        change = xp.tril(adjoint(V) @ (A - detached(A)) @ V)
+        change = xp.tril(adjoint(V) @ (A - frozen(A)) @ V)
         change = (change - xp.diag(xp.diag(change)) / 2) / xp.diag(root)[None, :]
         metric, unit = root + change, unit / scale
-    relative = quotient(sigma[0], sigma[0, 0])
+    relative = safe_divide(sigma[0], sigma[0, 0])
     return Setting(problem, start, limit, V, U, relative, metric, active[:r], unit, status)
 
 
-_staged = eqx.filter_jit(precise(_solved))
+_solved_under_jit = eqx.filter_jit(precise(_solved))
 
 
 def _lacks_rhs(method: MethodLike) -> bool:
@@ -109,4 +120,6 @@ def setting(
         b = np.zeros((A.shape[0], A.shape[0]), A.dtype)  # until the SVD is known
     posed = _posed(as_inputs(A, method, x0, b))
     with np.errstate(all="ignore"):
-        return (_staged if is_traced(posed) else _solved)(*posed, default_rtol(A), lacks_rhs)
+        return (_solved_under_jit if is_traced(posed) else _solved)(
+            *posed, default_rtol(A), lacks_rhs
+        )

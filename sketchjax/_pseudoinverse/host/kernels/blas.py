@@ -21,6 +21,7 @@ HostMatrix: TypeAlias = NDArray | scipy.sparse.sparray | LinearOperator
 Real: TypeAlias = AnyArray  # a number, usually a NumPy scalar that keeps its precision
 is_sparse = scipy.sparse.issparse
 _PANEL = 2**19  # entries that are widened or transposed at a time, so that they stay in cache
+TILE = 128  # the same for the columns of a square matrix
 
 
 @functools.cache
@@ -98,14 +99,12 @@ def product(left: HostMatrix, right: HostMatrix, out: NDArray) -> NDArray:
     if not is_sparse(left) and right.dtype == out.dtype:
         return accumulate(out, left, right, keep=0)
     sparse = is_sparse(left)
-    left, right = (
-        (scipy.sparse.csr_array(left), np.ascontiguousarray(right)) if sparse else (left, right)
-    )
+    if sparse:
+        left, right = scipy.sparse.csr_array(left), np.ascontiguousarray(right)
+    by_rows = sparse or out.flags.c_contiguous
     for rows in panels(left, 8 if sparse else 1):
         panel = left[rows].astype(right.dtype, copy=False)
-        out[rows] = (
-            dot(panel, right) if sparse or out.flags.c_contiguous else dot(right.T, panel.T).T
-        )
+        out[rows] = dot(panel, right) if by_rows else dot(right.T, panel.T).T
     return out
 
 
@@ -128,8 +127,8 @@ def to_array(A: HostMatrix) -> NDArray:
 
 def mirrored(G: NDArray) -> NDArray:
     """The Hermitian matrix that has the lower triangle of G, in place."""
-    for start in range(0, len(G), 128):
-        stop = start + 128
+    for start in range(0, len(G), TILE):
+        stop = start + TILE
         G[start:stop, stop:] = G[stop:, start:stop].conj().T
         corner = G[start:stop, start:stop]
         np.copyto(corner, corner.conj().T.copy(), where=~np.tri(len(corner), dtype=bool))

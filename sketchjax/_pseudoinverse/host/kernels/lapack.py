@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from sketchjax._pseudoinverse.host.kernels.blas import blas, mirrored
+from sketchjax._pseudoinverse.host.kernels.blas import TILE, blas, mirrored
 
 
 @functools.cache
@@ -18,8 +18,8 @@ def _lapack(name: str, dtype: np.dtype) -> Callable:
 
 def _lower(L: NDArray) -> NDArray:
     """L with zeros above its diagonal, in place."""
-    for start in range(0, len(L), 128):
-        stop = start + 128
+    for start in range(0, len(L), TILE):
+        stop = start + TILE
         L[:start, start:stop], L[start:stop, start:stop] = 0, np.tril(L[start:stop, start:stop])
     return L
 
@@ -91,10 +91,8 @@ class Cholesky(NamedTuple):
 
 def inverse_roots(G: NDArray) -> NDArray:
     """`Cholesky.inverse_root` for each of many small matrices, with little Python for each."""
-    W, factorize, invert = (
-        np.array(G, order="C"),
-        *(_lapack(n, G.dtype) for n in ("potrf", "trtri")),
-    )
+    W = np.array(G, order="C")
+    factorize, invert = _lapack("potrf", G.dtype), _lapack("trtri", G.dtype)
     for M in W.mT:  # by columns each is the conjugate of G, so its lower factor's inverse is Wᵀ
         if factorize(M, 1, 1, 1)[1] or invert(M, 1, 0, 1)[1]:
             M.fill(np.nan)

@@ -42,8 +42,6 @@ def _one_thread() -> Iterator[None]:
 
 def blas_threads(shape: tuple[int, ...], differentiated: bool) -> contextlib.AbstractContextManager:
     """The context in which to solve a matrix of that shape."""
-    work, short = (
-        max(shape) * min(shape) ** 2,
-        _SHORT_BEFORE_A_DERIVATIVE if differentiated else _SHORT,
-    )
+    work = max(shape) * min(shape) ** 2
+    short = _SHORT_BEFORE_A_DERIVATIVE if differentiated else _SHORT
     return _one_thread() if _UNTHREADED < work <= short else contextlib.nullcontext()

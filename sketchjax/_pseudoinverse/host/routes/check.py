@@ -7,15 +7,6 @@ from numpy.typing import NDArray
 
 from sketchjax._pseudoinverse.host.kernels.blas import nrm2
 
-PROBES = 4  # enough to estimate a norm within a factor of about 2
-# pinv promises 100·max(κ, 10)·eps. The rest covers the scatter of an estimate from few vectors.
-_ALLOWED = 40
-
-
-def allowance(condition: float, eps: float) -> float:
-    """The relative error that rounding excuses, given a lower estimate of κ."""
-    return _ALLOWED * np.maximum(condition, 10) * eps
-
 
 def projector_error(
     project: Callable[[NDArray], NDArray],

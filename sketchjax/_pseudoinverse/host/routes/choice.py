@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchjax._linalg import adjoint, eps
+from sketchjax._pseudoinverse.accuracy import BOUNDED_SWEEPS, EXPOSING_SWEEPS, oversampled
 from sketchjax._pseudoinverse.host.kernels.blas import HostMatrix, is_sparse, panels, to_array
 from sketchjax._pseudoinverse.host.root_form import Inverse
 from sketchjax._pseudoinverse.host.routes.gram import by_gram
@@ -24,7 +25,6 @@ from sketchjax._pseudoinverse.host.routes.qr import by_qr
 from sketchjax._pseudoinverse.host.routes.sketch import Sweeps, by_sketch, first_basis
 from sketchjax._pseudoinverse.host.routes.svd import by_svd
 from sketchjax._pseudoinverse.problem import Filter, Route
-from sketchjax._pseudoinverse.subspace import BOUNDED_SWEEPS, EXPOSING_SWEEPS, oversampled
 from sketchjax._status import Status
 
 _PROBED = 192  # with fewer columns, two blocks of the probe cost as much as a whole route

@@ -19,6 +19,7 @@ from sketchjax._pseudoinverse.host.root_form import Root
 from sketchjax._pseudoinverse.host.routes.lanczos import largest_value, smallest_value
 from sketchjax._pseudoinverse.problem import Filter
 
+LEAST_ORDER = 192  # under it, a full decomposition costs less than a search for small values
 _WIDTH = 72  # of a block of small singular vectors, when the pivots suggest that many
 _NARROW = 24  # the same when they suggest none
 _GUARD = 8  # a block's last vectors, which only speed up the others

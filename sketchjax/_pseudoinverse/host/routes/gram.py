@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchjax._linalg import adjoint, eps
+from sketchjax._linalg import PROBES, adjoint, eps
+from sketchjax._pseudoinverse.accuracy import allowance
 from sketchjax._pseudoinverse.host.kernels.blas import (
     HostMatrix,
     accumulate,
@@ -23,11 +24,10 @@ from sketchjax._pseudoinverse.host.kernels.blas import (
 )
 from sketchjax._pseudoinverse.host.kernels.lapack import Cholesky, eigh, qr
 from sketchjax._pseudoinverse.host.root_form import GramInverse, Inverse, Root
-from sketchjax._pseudoinverse.host.routes import check
-from sketchjax._pseudoinverse.host.routes.deflate import Deflation, Limits, Outcome
+from sketchjax._pseudoinverse.host.routes.check import projector_error
+from sketchjax._pseudoinverse.host.routes.deflate import LEAST_ORDER, Deflation, Limits, Outcome
 from sketchjax._pseudoinverse.problem import Filter, Route
 
-_DEFLATED = 192  # with fewer columns, the eigenvectors cost less than a search for small values
 _POLISHED = 40  # directions, a fifth of them at the large end
 
 
@@ -63,7 +63,7 @@ def _by_cholesky(G: NDArray, cut: Filter, damping: float, unit: float) -> _Core 
 def _core(
     G: NDArray, cut: Filter, damping: float, unit: float, seed: int, spectral: bool
 ) -> _Core | None:
-    if not spectral and len(G) >= _DEFLATED:
+    if not spectral and len(G) >= LEAST_ORDER:
         limits = Limits.of(G, True, cut, unit, seed)
         deflation = Deflation(G, Cholesky, True, limits, seed)
         outcome = deflation.run(hermitian=True)
@@ -93,18 +93,16 @@ def _polished(W: Root, G: NDArray, normal: Callable[[NDArray], NDArray], seed: i
     return W.plus(pair - M(image) / 2, adjoint(W.adjoint_times(np.roll(image, D.shape[1], 1))))
 
 
-def _second_pass(A: HostMatrix, W: NDArray, damping: float) -> Inverse:
-    """Q = AW is nearly orthonormal, so (3I − Q*Q)/2 is nearly the inverse root of Q*Q."""
-    Q = dot(A, W)
-    step = -gram(Q, Q.dtype) / 2 - (damping / 2 * gram(W, W.dtype) if damping else 0)
-    np.fill_diagonal(step, step.diagonal() + 1.5)
-    return _TwoPasses(W, Q, step)
-
-
 class _TwoPasses(Inverse):
-    """W·step and Q·step, with the second product left unformed."""
+    """Q = AW is nearly orthonormal, so step = (3I − Q*Q)/2 is nearly the inverse root of Q*Q.
 
-    def __init__(self, W: NDArray, Q: NDArray, step: NDArray) -> None:
+    The factors are W·step and Q·step, with the second product left unformed.
+    """
+
+    def __init__(self, A: HostMatrix, W: NDArray, damping: float) -> None:
+        Q = dot(A, W)
+        step = -gram(Q, Q.dtype) / 2 - (damping / 2 * gram(W, W.dtype) if damping else 0)
+        np.fill_diagonal(step, step.diagonal() + 1.5)
         super().__init__(dot(W, step), Q, len(W), Route.gram)
         self.W, self.Q, self.step = W, Q, step
 
@@ -134,10 +132,10 @@ def by_gram(
         return None
     W, rank, smallest, (largest, cutoff, *_), dropped = core
     condition = np.sqrt((largest**2 + damping) / (smallest**2 + damping))
-    allowed, V = check.allowance(condition, unit), random(seed, (n, check.PROBES), G.dtype)
+    allowed, V = allowance(condition, unit), random(seed, (n, PROBES), G.dtype)
     # G shows nothing under about √eps·σ₁, so it may have dropped what the cut-off would keep.
     unseen = rank < n and rank != cut.limit and cutoff > cut.cutoff(largest)
-    # Refinement mends any small error but a tilt towards dropped values.
+    # Refinement removes any small error but a tilt towards dropped values.
     enough = max(allowed, unit**0.25) if refined and (unseen or rank == n) else allowed
 
     def normal(V: NDArray) -> NDArray:
@@ -147,10 +145,10 @@ def by_gram(
         # X(Av) is furthest from v along the large singular vectors. Lean on those, unless a
         # second pass is needless or would fill in a sparse matrix.
         M, probes = W.squared_times, V if widened or is_sparse(A) else dot(G, V)
-        error = check.projector_error(lambda V: M(normal(V)), lambda V: normal(M(V)), M(V), probes)
+        error = projector_error(lambda V: M(normal(V)), lambda V: normal(M(V)), M(V), probes)
         if not unseen or error > enough:
             return error
-        null = V / check.PROBES**0.5
+        null = V / PROBES**0.5
         for _ in range(3):
             null = null - M(normal(null))
         annihilated = nrm2(dot(A, null.astype(A.dtype))) <= cut.cutoff(largest) / 2
@@ -166,5 +164,5 @@ def by_gram(
     # The error before any polish is a fraction of κ²·eps. The second pass squares it.
     repairable = rank == n and max(condition**2 * unit / 8, error) ** 2 <= allowed
     if repairable and not widened and not refined:
-        return _second_pass(A, core.W.dense(), damping)
+        return _TwoPasses(A, core.W.dense(), damping)
     return None

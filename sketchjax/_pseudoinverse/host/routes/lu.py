@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchjax._linalg import adjoint, eps
-from sketchjax._linalg.lsqr import lengths
+from sketchjax._linalg import PROBES, adjoint, eps, lengths
+from sketchjax._pseudoinverse.accuracy import allowance
 from sketchjax._pseudoinverse.host.kernels.blas import (
     accumulate,
     adjoint_dot,
@@ -15,11 +15,10 @@ from sketchjax._pseudoinverse.host.kernels.blas import (
 )
 from sketchjax._pseudoinverse.host.kernels.lapack import LU, Cholesky, eigh, triangle_squared
 from sketchjax._pseudoinverse.host.root_form import Inverse
-from sketchjax._pseudoinverse.host.routes import check
-from sketchjax._pseudoinverse.host.routes.deflate import Deflation, Limits, Outcome
+from sketchjax._pseudoinverse.host.routes.check import projector_error
+from sketchjax._pseudoinverse.host.routes.deflate import LEAST_ORDER, Deflation, Limits, Outcome
 from sketchjax._pseudoinverse.problem import Filter, Route
 
-_DEFLATED = 192  # the least size beside which a block of small vectors is worth it
 _BLURRED = 1000  # a cut-off under this many eps·σ₁ is itself blurred by rounding
 
 
@@ -32,14 +31,14 @@ def _small(A: NDArray, cut: Filter, hermitian: bool) -> Inverse | None:
     else:
         X = LU.of(A).inverse()
     error = nrm2(dot(X, A) - np.eye(len(A), dtype=A.dtype))
-    allowed = check.allowance(lengths(A).max() * lengths(X).max(), eps(A))
+    allowed = allowance(lengths(A).max() * lengths(X).max(), eps(A))
     clear = cut.cutoff(nrm2(A)) * nrm2(X) < 1
     return Inverse(X, None, len(A), Route.lu) if clear and error <= allowed else None
 
 
 def _error(X: NDArray, A: NDArray, seed: int) -> float:
-    V = random(seed, (len(A), check.PROBES), A.dtype)
-    return check.projector_error(
+    V = random(seed, (len(A), PROBES), A.dtype)
+    return projector_error(
         lambda V: dot(X, dot(A, V)), lambda V: adjoint_dot(A, adjoint_dot(X, V)), dot(X, V), V
     )
 
@@ -60,13 +59,13 @@ def _by_cholesky(A: NDArray, limits: Limits, seed: int) -> Inverse | Outcome:
     if outcome is not Outcome.clear:
         return outcome
     X = deflation.root().squared()
-    allowed = check.allowance(limits.largest / deflation.smallest, eps(A))
+    allowed = allowance(limits.largest / deflation.smallest, eps(A))
     passed = _error(X, A, seed) <= allowed
     return Inverse(X, None, deflation.rank, Route.lu) if passed else Outcome.too_many
 
 
 def by_lu(A: NDArray, cut: Filter, seed: int, hermitian: bool) -> Inverse | None:
-    if len(A) < _DEFLATED:
+    if len(A) < LEAST_ORDER:
         return _small(A, cut, hermitian)
     limits = Limits.of(A, False, cut, eps(A), seed)
     largest, cutoff = limits.largest, limits.cutoff
@@ -89,7 +88,7 @@ def by_lu(A: NDArray, cut: Filter, seed: int, hermitian: bool) -> Inverse | None
             return None
         X, rank = trimmed[0], rank - trimmed[1]
 
-    allowed = check.allowance(largest / max(deflation.smallest, cutoff), eps(A))
+    allowed = allowance(largest / max(deflation.smallest, cutoff), eps(A))
     error = _error(X, A, seed)
     if allowed < error < allowed**0.5:  # a Newton step undoes what pivot growth did to a benign A
         X = accumulate(2 * X, -dot(X, A), X)

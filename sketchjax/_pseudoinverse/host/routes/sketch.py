@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchjax._linalg import adjoint, eps
-from sketchjax._linalg.lsqr import lengths
+from sketchjax._linalg import PROBES, adjoint, eps, lengths
+from sketchjax._pseudoinverse.accuracy import MARGIN, TILT, tilt_weights
 from sketchjax._pseudoinverse.host.kernels.blas import (
     HostMatrix,
     adjoint_dot,
@@ -23,7 +23,6 @@ from sketchjax._pseudoinverse.host.kernels.blas import (
 from sketchjax._pseudoinverse.host.kernels.lapack import eigh, qr, svd
 from sketchjax._pseudoinverse.host.root_form import Inverse
 from sketchjax._pseudoinverse.problem import Filter, Route
-from sketchjax._pseudoinverse.subspace import PROBES, TILT, tilt_weights
 from sketchjax._status import Status
 
 
@@ -78,10 +77,10 @@ def by_sketch(
             break
         tilt = outside(dot(U, mix * weights[:, None] ** 2))
         allowed = TILT * max(weights.max(), 10) * eps(A) * nrm2(weights) * sigma[0]
-        missed = (
-            np.inf if number >= sweeps.least else outside(random(seed + 2, (m, PROBES), A.dtype))
-        )
-        exposed = number >= sweeps.least or 3 * missed / PROBES**0.5 <= cut.cutoff(sigma[0])
+        exposed = number >= sweeps.least
+        if not exposed:
+            missed = outside(random(seed + 2, (m, PROBES), A.dtype)) / PROBES**0.5
+            exposed = MARGIN * missed <= cut.cutoff(sigma[0])
         if tilt <= allowed and exposed:
             status = Status.success
             break

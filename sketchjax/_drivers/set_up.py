@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray, PyTree
 
-from sketchjax._autodiff import frozen
-from sketchjax._linalg import control
+from sketchjax._linalg import control, frozen
 from sketchjax._operands import (
     Matrix,
     MatrixLike,

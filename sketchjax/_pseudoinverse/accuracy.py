@@ -1,16 +1,26 @@
-"""When subspace iteration has converged, for the sketch routes of both lowerings."""
+"""What the routes of both lowerings accept as accurate, and as converged."""
+
+from jaxtyping import ArrayLike
 
 from sketchjax._linalg import AnyArray, namespace
 from sketchjax._pseudoinverse.problem import Filter
 
-PROBES = 4  # enough to estimate a norm within a factor of about 2
-TILT = 12  # the error to leave in X, in units of max(κ, 10)·eps
+# Errors in X, in units of max(κ, 10)·eps. pinv promises 100, and few vectors estimate them roughly.
+_ALLOWED = 40
+TILT = 12  # what subspace iteration may leave
 # After this many sweeps, a singular value twice the cut-off has outgrown a tail that lies under it.
 EXPOSING_SWEEPS = 7
+MARGIN = 3  # on an estimate of what a basis misses, for it to show that sooner
 BOUNDED_SWEEPS = 50  # under max_rank, where there is no other route to turn to
 
 
+def allowance(condition: ArrayLike, eps: float) -> AnyArray:
+    """The relative error that rounding excuses, given a lower estimate of κ."""
+    return _ALLOWED * namespace(condition).maximum(condition, 10) * eps
+
+
 def oversampled(rank: int) -> int:
+    """The size of a sketch that is all but sure to catch that rank (Halko et al., 2011)."""
     return rank + max(10, rank // 10)
 
 
