@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from types import ModuleType
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,7 +76,7 @@ def flag(value: object, name: str) -> bool:
     return bool(value)
 
 
-def per_matrix(value: AnyArray, name: str, batch: tuple[int, ...], dtype: np.dtype) -> AnyArray:
+def per_matrix(value: Any, name: str, batch: tuple[int, ...], dtype: np.dtype) -> AnyArray:
     """A non-negative number for each matrix of a batch, checked now unless it is traced."""
     whole = dtype.kind == "i"
     if type(value) in (int, float) and 0 <= value < 1e38 and not batch and not whole:

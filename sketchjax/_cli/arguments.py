@@ -5,12 +5,11 @@ import pathlib
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array
 
 import sketchjax as sj
 from sketchjax._files import TableOptions, read_matrix
-from sketchjax._linalg import AnyArray
+from sketchjax._files.common import FileMatrix
 from sketchjax.sketches import Sketch
 
 SKETCHES: dict[str, Callable[[int | None], Sketch]] = {
@@ -83,9 +82,9 @@ def table_options(options: argparse.Namespace) -> TableOptions:
     )
 
 
-def checked_matrix(A: AnyArray, source: pathlib.Path, float32: bool) -> AnyArray:
+def checked_matrix(A: FileMatrix, source: pathlib.Path, float32: bool) -> FileMatrix:
     """A finite matrix from a file, in the precision asked for."""
-    if not np.isfinite(A.tocoo().data if scipy.sparse.issparse(A) else A).all():
+    if not np.isfinite(A if isinstance(A, np.ndarray) else A.tocoo().data).all():
         raise ValueError(f"{source}: {sj.Status.nonfinite_input.message}")
     if float32:
         single, largest = np.finfo(np.float32), abs(A).max()
@@ -95,7 +94,7 @@ def checked_matrix(A: AnyArray, source: pathlib.Path, float32: bool) -> AnyArray
     return A
 
 
-def load(options: argparse.Namespace) -> AnyArray:
+def load(options: argparse.Namespace) -> FileMatrix:
     """The matrix that the arguments of `add_input` describe."""
     A = read_matrix(options.file, options.name, table_options(options))
     return checked_matrix(A.conj().T @ A if options.gram else A, options.file, options.float32)

@@ -12,7 +12,8 @@ from jaxtyping import Array
 import sketchjax as sj
 from sketchjax._cli.arguments import add_input, at_least, load, require_success
 from sketchjax._files import MATRIX_SUFFIXES, check_output, write_matrix
-from sketchjax._linalg import AnyArray, penrose_residuals, precise
+from sketchjax._files.common import FileMatrix
+from sketchjax._linalg import penrose_residuals, precise
 from sketchjax._operands import Matrix, View, as_matrix
 from sketchjax._pseudoinverse.pinv_and_factor import pinv_report
 from sketchjax._pseudoinverse.problem import Result
@@ -35,7 +36,7 @@ def _residuals(X: Array, A: Matrix, scale: Array) -> list[Array]:
     return penrose_residuals(View(X, 1 / scale), View(A, scale), 1, count=32)
 
 
-def describe(A: AnyArray, result: Result) -> None:
+def describe(A: FileMatrix, result: Result) -> None:
     """Print the shape, rank, route and Penrose residuals."""
     print(f"shape      {A.shape[0]} x {A.shape[1]}, {A.dtype}")
     print(f"rank       {result.rank}")

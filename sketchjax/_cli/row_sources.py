@@ -7,13 +7,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from sketchjax._cli.arguments import table_options
 from sketchjax._files import TableOptions, read_data
 from sketchjax._files.blocks import BYTES, Progress, read_blocks
-from sketchjax._files.common import Data, note
-from sketchjax._linalg import AnyArray
+from sketchjax._files.common import Data, FileMatrix, note
 
 
 class Part(NamedTuple):
@@ -24,7 +22,7 @@ class Part(NamedTuple):
 
 
 class Rows(NamedTuple):
-    A: AnyArray  # or a sparse matrix
+    A: FileMatrix  # or a sparse matrix
     b: np.ndarray
     names: list[str] | None  # of A's columns
     part: Part
@@ -55,7 +53,7 @@ def _sides(data: Data, part: Part) -> np.ndarray:
         return data.target
     if part.b is None:
         raise ValueError("b is missing. Give its file, or name its column with --column.")
-    return data.matrix.toarray() if scipy.sparse.issparse(data.matrix) else data.matrix
+    return data.matrix if isinstance(data.matrix, np.ndarray) else data.matrix.toarray()
 
 
 def _note_if_both_hold_b(options: argparse.Namespace, part: Part, names: list[str] | None) -> None:

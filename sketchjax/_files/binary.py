@@ -9,8 +9,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from sketchjax._files.common import FileError, check_size, choose
-from sketchjax._linalg import AnyArray
+from sketchjax._files.common import FileError, FileMatrix, check_size, choose
 
 NPY = b"\x93NUMPY"
 
@@ -38,7 +37,7 @@ def read_npy(content: bytes) -> np.ndarray:
     return np.load(io.BytesIO(content), allow_pickle=False)
 
 
-def read_npz(content: bytes, name: str | None) -> AnyArray:
+def read_npz(content: bytes, name: str | None) -> FileMatrix:
     """An array of `numpy.savez`, or the matrix of `scipy.sparse.save_npz`."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for member in archive.infolist():
@@ -53,7 +52,7 @@ def read_npz(content: bytes, name: str | None) -> AnyArray:
     return scipy.sparse.load_npz(io.BytesIO(content))
 
 
-def read_mat(content: bytes, name: str | None) -> AnyArray:
+def read_mat(content: bytes, name: str | None) -> FileMatrix:
     """`Problem.A` of a SuiteSparse file, or a plain variable."""
     if content.startswith(b"MATLAB 7.3"):
         raise FileError("it is a MATLAB 7.3 (HDF5) file; save it with -v7, or as Matrix Market")

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from typing import IO
 
 import numpy as np
-import scipy.sparse
 
 from sketchjax._files import binary, tables
 from sketchjax._files.common import Data, FileError, decode, is_wide_text, opened
@@ -104,7 +103,7 @@ def read_blocks(
 
 def _in_parts(data: Data) -> Iterator[Data]:
     A, target, names = data
-    if not scipy.sparse.issparse(A):
+    if isinstance(A, np.ndarray):
         yield data
         return
     A, height = A.tocsr(), max(BYTES // (8 * A.shape[1]), 1)

@@ -10,11 +10,12 @@ import pathlib
 import warnings
 from collections.abc import Collection
 from types import ModuleType
-from typing import IO, NamedTuple
+from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
-from sketchjax._linalg import AnyArray
+FileMatrix: TypeAlias = np.ndarray | scipy.sparse.sparray
 
 MAX_SIDE = 10**8  # so that a corrupt header cannot ask for all the memory
 MAX_ENTRIES = 10**9
@@ -105,6 +106,6 @@ def decode(content: bytes) -> str:
 
 
 class Data(NamedTuple):
-    matrix: AnyArray
+    matrix: FileMatrix
     target: np.ndarray | None = None  # a LIBSVM file's labels, or a table's chosen column
     names: list[str] | None = None  # of the matrix's columns

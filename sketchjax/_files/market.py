@@ -5,8 +5,7 @@ import re
 
 import scipy.io
 
-from sketchjax._files.common import FileError, check_size
-from sketchjax._linalg import AnyArray
+from sketchjax._files.common import FileError, FileMatrix, check_size
 
 _REAL = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)"
 _VALUES = {
@@ -47,7 +46,7 @@ def _check_triangle(entries: list[str], symmetry: str) -> None:
         seen.add((row, column))
 
 
-def read(text: str) -> AnyArray:
+def read(text: str) -> FileMatrix:
     """The matrix. SciPy stops at the first odd character of a value, so lines are checked first."""
     banner, *rest = text.lower().strip().split("\n")
     words = banner.split()

@@ -5,8 +5,7 @@ import re
 import numpy as np
 import scipy.sparse
 
-from sketchjax._files.common import FileError, check_size, choose
-from sketchjax._linalg import AnyArray
+from sketchjax._files.common import FileError, FileMatrix, check_size, choose
 
 _VARIABLE = re.compile(r"^# name: *(\S+)\n# type: *(.+)\n", re.MULTILINE)
 
@@ -20,7 +19,7 @@ def _number(word: str) -> float | complex:
     return complex(*parts) if len(parts) > 1 else parts[0]
 
 
-def read(text: str, name: str | None) -> AnyArray:
+def read(text: str, name: str | None) -> FileMatrix:
     """A dense, sparse or diagonal matrix."""
     parts = _VARIABLE.split(text)[1:]
     variables = dict(zip(parts[::3], zip(parts[1::3], parts[2::3], strict=True), strict=True))

@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from sketchjax._files import binary, libsvm, market, octave, tables
-from sketchjax._files.common import Data, FileError, check_size, decode, read_bytes
-from sketchjax._linalg import AnyArray
+from sketchjax._files.common import Data, FileError, FileMatrix, check_size, decode, read_bytes
 
 
 @contextlib.contextmanager
@@ -59,7 +58,7 @@ def _parse(path: pathlib.Path, name: str | None, table: tables.TableOptions) -> 
     return readers[format_of(content, path, table)]()
 
 
-def in_double(A: AnyArray) -> AnyArray:
+def in_double(A: FileMatrix) -> FileMatrix:
     return A.astype(np.complex128 if A.dtype.kind == "c" else np.float64)
 
 
@@ -76,7 +75,7 @@ def read_data(
             return data
         if A.ndim not in (2, 2 - vector) or A.dtype.kind not in "biufc" or 0 in A.shape:
             raise FileError(f"it holds {A.dtype} of shape {A.shape}, not a matrix of numbers")
-        if scipy.sparse.issparse(A):
+        if not isinstance(A, np.ndarray):
             check_size(A.shape, A.nnz)
             if A.format in ("csr", "csc", "bsr"):
                 A.check_format(full_check=True)
@@ -85,7 +84,7 @@ def read_data(
 
 def read_matrix(
     path: str | os.PathLike, name: str | None = None, table: tables.TableOptions | None = None
-) -> AnyArray:
+) -> FileMatrix:
     """A NumPy array or a SciPy sparse array, in double precision.
 
     `name` chooses among the arrays of a .npz or .mat file. Any failure is a `FileError`.

@@ -1,6 +1,7 @@
 """A converted problem, in one pass: weigh the rows, scale the columns, solve, check, report."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,11 +20,10 @@ from sketchjax._least_squares.options.weights import (
 )
 from sketchjax._least_squares.plain import Fit, Plain, of_one_column
 from sketchjax._linalg import AnyArray, is_traced, namespace
-from sketchjax._operands import in_jax
+from sketchjax._operands import AnyMatrix, Values, in_jax
 from sketchjax._operands.dataframes import part_types
 from sketchjax._operands.values import exact_values
 from sketchjax._pseudoinverse.host_call import placed, runs_at_once
-from sketchjax._pseudoinverse.problem import AnyMatrix
 from sketchjax._pseudoinverse.right_sides import as_columns, folded
 from sketchjax._status import Status
 
@@ -46,7 +46,7 @@ class _Model(NamedTuple):
         penalty = xp.broadcast_to(self.penalty, (*batch, n))
         wide = isinstance(A, np.ndarray | jax.Array) and n > 2 * m
         eliminate = wide and not self.plain.cuts and self.plain.max_rank is None
-        solve = by_elimination if eliminate else by_stacking
+        solve: Callable[..., Fit] = by_elimination if eliminate else by_stacking
         fit = solve(self.plain._replace(triangular=False), A, B, penalty, damping)
         return _unless(damping >= 0, fit) if is_traced(damping) else fit
 
@@ -101,12 +101,12 @@ def fit_model(
     b: AnyArray,
     plain: Plain,
     damping: ArrayLike,
-    weights: AnyArray,
-    penalty: AnyArray,
-    where: AnyArray,
+    weights: Values | None,
+    penalty: Values | None,
+    where: Values | None,
     equilibrate: bool,
     full_output: bool,
-) -> AnyArray:
+) -> AnyArray | Fit:
     """`lstsq`, once A and b are converted."""
     equilibrate, full_output = flag(equilibrate, "equilibrate"), flag(full_output, "full_output")
     m, n = A.shape[-2:]
@@ -126,10 +126,10 @@ def fit_model(
     arrays: tuple = A, B, mask, weights, penalty, damping
     if at_once := runs_at_once(*arrays, plain):  # then nothing need compile
         arrays = tuple(np.asarray(a) if isinstance(a, jax.Array) else a for a in arrays)
-    matrix, B, mask, weights, penalty, damping = arrays
+    matrix, B, mask, w, p, damping = arrays
     plain = plain._replace(at_once=at_once, review=not equilibrate)
     checks = list(filter(is_traced, checks))
-    model = _Model(matrix, weights, penalty, damping, checks, plain, equilibrate, full_output)
+    model = _Model(matrix, w, p, damping, checks, plain, equilibrate, full_output)
     if mask is None or not mask.size:
         fit = model.fit(B)
     elif vector:

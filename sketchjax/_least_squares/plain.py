@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from sketchjax._least_squares.solution_jvp import SOLVER, solution
 from sketchjax._linalg import AnyArray, default_rtol, namespace
-from sketchjax._operands import fits_memory, in_jax
+from sketchjax._operands import AnyMatrix, fits_memory, in_jax
 from sketchjax._pseudoinverse.host_call import host_reads, on_host
-from sketchjax._pseudoinverse.problem import AnyMatrix, Form, Options, Problem
+from sketchjax._pseudoinverse.problem import Form, Options, Problem
 from sketchjax._pseudoinverse.settings import Settings, for_each, is_default_cutoff, options_for
 
 _SHORT_SIDE = 2048  # up to it, the Gram matrix of a sparse A costs less than most iterations
@@ -43,7 +43,7 @@ class Plain(NamedTuple):
     max_rank: int | None
     eps: float  # of A as it was given
     seed: AnyArray
-    rounding: AnyArray = None  # the default rtol, if A stands for a matrix with more rows
+    rounding: AnyArray | None = None  # the default rtol, if A stands for a matrix with more rows
     triangular: bool = False  # as in `Options`, like the next
     review: bool = False
     at_once: bool = False  # a direct call on a CPU

@@ -2,6 +2,8 @@
 
 from sketchjax._linalg.basics import (
     AnyArray,
+    SameArray,
+    Typed,
     adjoint,
     default_rtol,
     eps,

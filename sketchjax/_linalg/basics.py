@@ -2,7 +2,7 @@
 
 import math
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Protocol, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,25 +10,39 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact
 
-AnyArray: TypeAlias = Any  # NumPy's or JAX's, in code that serves both
+# NumPy's or JAX's. The type checker holds code that serves both to JAX's interface.
+AnyArray: TypeAlias = Array
+SameArray = TypeVar("SameArray", Array, np.ndarray)  # for what the host's typed code calls too
+_M = TypeVar("_M")
 
 
-def namespace(*arrays: AnyArray) -> ModuleType:
+class Typed(Protocol):
+    """Any array, sparse matrix or operator."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+
+def namespace(*arrays: object) -> ModuleType:
     """NumPy, unless JAX holds one of the arrays or operators."""
     return jnp if any(isinstance(array, jax.Array | eqx.Module) for array in arrays) else np
 
 
-def adjoint(M: AnyArray) -> AnyArray:
+def adjoint(M: _M) -> _M:
     """The conjugate transpose of an operator, or of each matrix of an array."""
-    return M.conj().mT if M.ndim > 2 else M.conj().T
+    conjugate = M.conj()  # type: ignore[attr-defined]
+    return conjugate.mT if conjugate.ndim > 2 else conjugate.T
 
 
-def eps(M: AnyArray) -> float:
+def eps(M: Typed) -> float:
     """The machine epsilon of an array's dtype, or of an operator's products."""
     return getattr(M, "eps", None) or float(jnp.finfo(M.dtype).eps)
 
 
-def default_rtol(A: AnyArray, unit: float | None = None) -> float:
+def default_rtol(A: Typed, unit: float | None = None) -> float:
     """The default cut-off relative to σ₁: 4·sqrt(m + n)·eps, for A's eps or for `unit`."""
     unit = eps(A) if unit is None else unit
     return min(4 * math.sqrt(sum(A.shape[-2:])) * unit, 0.1)  # the cap is for half precision
@@ -40,13 +54,13 @@ def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
-def unit_scale(M: Inexact[AnyArray, "..."], axis: int | None = None) -> Float[AnyArray, "..."]:
+def unit_scale(M: SameArray, axis: int | None = None) -> SameArray:
     """A power of four that brings M's largest entry near 1. Multiplying by it is exact.
 
     It works on the exponent's bits: `frexp` and `ldexp` take far longer to compile.
     """
     xp = namespace(M)
-    largest = abs(M if xp is np else jax.lax.stop_gradient(M)).max(axis, initial=0)
+    largest = xp.abs(M if xp is np else jax.lax.stop_gradient(M)).max(axis, initial=0)
     info = jnp.finfo(largest.dtype)
     bias, bits = info.maxexp - 1, largest.view(f"int{info.bits}")
     exponent = xp.clip((bits >> info.nmant) - (bias - 1), 1 - bias, bias - 1) & -2
@@ -54,7 +68,7 @@ def unit_scale(M: Inexact[AnyArray, "..."], axis: int | None = None) -> Float[An
     return ((bias - exponent) << info.nmant).view(largest.dtype)
 
 
-def is_ordinary(size: AnyArray, dtype: DTypeLike) -> AnyArray:
+def is_ordinary(size: SameArray, dtype: DTypeLike) -> SameArray:
     """Whether a matrix of this norm needs no scaling, since even its fourth powers are safe."""
     limit = 2.0 ** (np.finfo(dtype).maxexp // 8)
     return (size > 1 / limit) & (size < limit)
@@ -69,7 +83,7 @@ def norm(
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
 
 
-def lengths(M: AnyArray) -> AnyArray:
+def lengths(M: SameArray) -> SameArray:
     """The 2-norm of each column."""
     xp = namespace(M)
     return xp.sqrt(xp.einsum("ij,ij->j", M.conj(), M).real)

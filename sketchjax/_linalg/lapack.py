@@ -4,6 +4,7 @@ Every method, sketch, rate and optimiser takes its own from here. NumPy's arrays
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,14 +23,14 @@ def svd_work(m: int, n: int) -> int:
     return 10 * m * n * min(m, n)
 
 
-def _guarded(in_jax: Callable, in_numpy: Callable) -> Callable:
-    def call(M: AnyArray, *sides: AnyArray, **options: object) -> AnyArray:
+def _guarded(in_jax: Callable, in_numpy: Callable) -> Callable[..., Any]:
+    def call(M: AnyArray, *sides: AnyArray, **options: Any) -> Any:
         if namespace(M, *sides) is np:
             return in_numpy(M, *sides, **options)
         return (compiled if WAITS_FOR_THREADS else in_jax)(M, *sides, **options)
 
     @eqx.filter_jit
-    def compiled(M: AnyArray, *sides: AnyArray, **options: object) -> AnyArray:
+    def compiled(M: AnyArray, *sides: AnyArray, **options: Any) -> Any:
         if M.ndim > 2:
             return jax.vmap(lambda *each: compiled(*each, **options))(M, *sides)
         work = svd_work(*M.shape) + sum(len(M) * side.size for side in sides)

@@ -2,17 +2,19 @@
 
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from sketchjax._linalg import control
-from sketchjax._linalg.basics import AnyArray, adjoint, lengths, namespace
+from sketchjax._linalg.basics import adjoint, lengths, namespace
+
+Block: TypeAlias = Any  # NumPy's array or JAX's, throughout one solve
 
 
 class Map(NamedTuple):
     """A linear map and its adjoint."""
 
-    forward: Callable[[AnyArray], AnyArray]
-    backward: Callable[[AnyArray], AnyArray]
+    forward: Callable[[Block], Block]
+    backward: Callable[[Block], Block]
 
     @property
     def H(self) -> "Map":
@@ -24,7 +26,7 @@ class Map(NamedTuple):
         )
 
     @staticmethod
-    def of(A: AnyArray, root: AnyArray | None = None, dot: Callable = operator.matmul) -> "Map":
+    def of(A: Block, root: Block | None = None, dot: Callable = operator.matmul) -> "Map":
         """A, stacked on root·I if that is given."""
         plain, m = Map(lambda V: dot(A, V), lambda U: adjoint(dot(adjoint(U), A))), A.shape[0]
         if root is None:
@@ -38,32 +40,32 @@ class Map(NamedTuple):
 class Progress(NamedTuple):
     """Each number is an estimate, with one entry for each column."""
 
-    x: AnyArray
-    residual: AnyArray  # ‖b − Ax‖
-    gradient: AnyArray  # ‖A*(b − Ax)‖
-    largest: AnyArray  # about σ₁
-    inverse: AnyArray  # at most 1/σ, for the least σ met so far
-    steps: AnyArray
-    active: AnyArray
+    x: Block
+    residual: Block  # ‖b − Ax‖
+    gradient: Block  # ‖A*(b − Ax)‖
+    largest: Block  # about σ₁
+    inverse: Block  # at most 1/σ, for the least σ met so far
+    steps: Block
+    active: Block
 
 
 class _State(NamedTuple):
     progress: Progress
-    u: AnyArray  # the last pair of Golub-Kahan vectors
-    v: AnyArray
-    direction: AnyArray
-    alpha: AnyArray
-    pivot: AnyArray
+    u: Block  # the last pair of Golub-Kahan vectors
+    v: Block
+    direction: Block
+    alpha: Block
+    pivot: Block
 
 
-def lsqr(A: Map, b: AnyArray, done: Callable[[Progress], AnyArray], limit: int) -> Progress:
+def lsqr(A: Map, b: Block, done: Callable[[Progress], Block], limit: int) -> Progress:
     """Iterate from zero, and so towards the solution of least norm, until each column is done."""
     xp = namespace(b)
 
-    def over(sizes: AnyArray) -> AnyArray:
+    def over(sizes: Block) -> Block:
         return 1 / xp.where(sizes > 0, sizes, 1)
 
-    def unit(M: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def unit(M: Block) -> tuple[Block, Block]:
         sizes = lengths(M)
         return M * over(sizes)[None, :], sizes
 
@@ -82,7 +84,7 @@ def lsqr(A: Map, b: AnyArray, done: Callable[[Progress], AnyArray], limit: int) 
         new = new._replace(active=last.active & (gradient > 0) & ~done(new))
         return _State(new, u, v, v - w * (sin * alpha)[None, :], alpha, -cos * alpha)
 
-    def unfinished(state: _State) -> AnyArray:
+    def unfinished(state: _State) -> Block:
         return state.progress.active.any() & (state.progress.steps < limit)
 
     u, beta = unit(b)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from sketchjax._linalg import control
-from sketchjax._linalg.basics import AnyArray, adjoint, eps, norm, safe_divide, unit_scale
+from sketchjax._linalg.basics import Typed, adjoint, eps, norm, safe_divide, unit_scale
 from sketchjax._linalg.tracing import precise
 
 _MAX_PASSES = 10  # a guard: each pass resolves about half of the digits
@@ -46,7 +46,7 @@ class _Elimination(NamedTuple):
     clean: Bool[Array, ""]
 
 
-def rounding_noise(Y: AnyArray, columns: int) -> float:
+def rounding_noise(Y: Typed, columns: int) -> float:
     """What rounding leaves of a dependent column, relative to the longest, with a wide margin."""
     return 16 * columns**0.5 * eps(Y)
 

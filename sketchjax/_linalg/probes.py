@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ PROBES = 4  # so many random vectors estimate a norm within a factor of about 2
 
 def seed_of(key: PRNGKeyArray | None) -> AnyArray:
     """The seed for `probes` that a key stands for. None gives a fixed one."""
-    return np.uint32(0) if key is None else jax.random.bits(key, dtype=jnp.uint32)
+    return cast(AnyArray, np.uint32(0)) if key is None else jax.random.bits(key, dtype=jnp.uint32)
 
 
 def raw_key(key: PRNGKeyArray) -> UInt32[Array, " _"]:
@@ -76,9 +77,7 @@ def largest_eigenvalue(
     return control.fori_loop(0, steps, power, (start, norm(start)))[1]
 
 
-def penrose_residuals(
-    X: AnyArray, A: AnyArray, seed: ArrayLike, count: int = 8
-) -> list[Float[Array, ""]]:
+def penrose_residuals(X: Any, A: Any, seed: ArrayLike, count: int = 8) -> list[Float[Array, ""]]:
     """Estimates of AXA − A, XAX − X, (AX)* − AX and (XA)* − XA, each relative to its last term.
 
     X and A need only support `@` on both sides, and must be of safe scale.

@@ -17,7 +17,15 @@ from sketchjax._operands.access import (
     stored_adjoint,
     stored_entries,
 )
-from sketchjax._operands.base import Derived, Matrix, Operator, View
+from sketchjax._operands.base import (
+    AnyMatrix,
+    Derived,
+    HostMatrix,
+    Matrix,
+    Operator,
+    SameMatrix,
+    View,
+)
 from sketchjax._operands.convert import (
     MatrixLike,
     Values,

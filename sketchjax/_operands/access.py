@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from sketchjax._linalg import (
     PROBES,
-    AnyArray,
     adjoint,
     control,
     eps,
@@ -18,7 +17,7 @@ from sketchjax._linalg import (
     safe_divide,
     unit_scale,
 )
-from sketchjax._operands.base import Matrix, Operator, View
+from sketchjax._operands.base import Matrix, Operator, SameMatrix, View
 from sketchjax._operands.sparse import Sparse
 
 _SAMPLE = 64  # stored entries that show their order of magnitude at less than the cost of a step
@@ -89,7 +88,7 @@ def scaled(A: Matrix, scale: Float[Array, ""]) -> Matrix:
     return View(A, scale) if isinstance(A, Operator) else A * scale
 
 
-def finite_part(A: AnyArray) -> AnyArray:
+def finite_part(A: SameMatrix) -> SameMatrix:
     """A with zeros in place of NaN and inf, so that no factorisation or gradient meets them."""
     if isinstance(A, View):
         return View(finite_part(A.base), A.scale, A.transposed, A.conjugated)

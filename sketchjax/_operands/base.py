@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
+from scipy.sparse import sparray
+from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._linalg import eps
 
@@ -65,7 +67,10 @@ class Operator(eqx.Module):
         return View(self, conjugated=True)
 
 
-Matrix: TypeAlias = Inexact[Array, "m n"] | Operator
+Matrix: TypeAlias = Inexact[Array, "m n"] | Operator  # what traced code works with
+HostMatrix: TypeAlias = np.ndarray | sparray | LinearOperator  # what SciPy works with
+AnyMatrix: TypeAlias = Matrix | HostMatrix
+SameMatrix = TypeVar("SameMatrix", Array, Operator, Matrix)  # for a result of its input's kind
 
 
 def _transposed_times(A: Matrix, V: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -10,8 +10,7 @@ from jax.experimental import sparse as jsparse
 from jaxtyping import ArrayLike, DTypeLike, PyTree
 from scipy.sparse.linalg import LinearOperator
 
-from sketchjax._linalg import AnyArray
-from sketchjax._operands.base import Matrix, Operator
+from sketchjax._operands.base import AnyMatrix, Matrix, Operator
 from sketchjax._operands.matrix_free import from_lineax, from_scipy, in_dtype
 from sketchjax._operands.sparse import Sparse, from_entries
 from sketchjax._operands.values import as_array, as_values, working_dtype
@@ -32,7 +31,7 @@ MatrixLike: TypeAlias = _Shaped | _LineaxOperator | Sequence[Sequence[object]]
 Values: TypeAlias = ArrayLike | _Shaped | Sequence[object]  # whatever NumPy can make an array of
 
 
-def _from_sparse(A: AnyArray, precisions: tuple[DTypeLike, ...]) -> AnyArray:
+def _from_sparse(A: Any, precisions: tuple[DTypeLike, ...]) -> AnyMatrix:
     if A.ndim != 2:
         raise ValueError(
             f"A sparse A needs two axes, got shape {A.shape}. Use jax.vmap for a batch."
@@ -49,7 +48,7 @@ def _from_sparse(A: AnyArray, precisions: tuple[DTypeLike, ...]) -> AnyArray:
     return from_entries(as_values(A.data, "A", *precisions), A.indices, A.shape)
 
 
-def as_operand(A: AnyArray, *precisions: DTypeLike, batched: bool = False) -> AnyArray:
+def as_operand(A: Any, *precisions: DTypeLike, batched: bool = False) -> AnyMatrix:
     """A in a working dtype, checked. What NumPy or SciPy holds stays there.
 
     `batched` allows an array to have leading axes.
@@ -83,7 +82,7 @@ def as_operand(A: AnyArray, *precisions: DTypeLike, batched: bool = False) -> An
     return A
 
 
-def in_jax(A: AnyArray) -> Matrix:
+def in_jax(A: AnyMatrix) -> Matrix:
     """What `as_operand` gave, as a JAX array or an operator."""
     if scipy.sparse.issparse(A):
         return as_matrix(A)
@@ -92,7 +91,7 @@ def in_jax(A: AnyArray) -> Matrix:
     return as_array(A, "A") if isinstance(A, np.ndarray) else A
 
 
-def as_matrix(A: AnyArray, *, batched: bool = False) -> Matrix:
+def as_matrix(A: Any, *, batched: bool = False) -> Matrix:
     """A as a JAX array or an operator."""
     if scipy.sparse.issparse(A) and A.ndim == 2:  # a saved Factorization holds every duplicate
         A = A.tocoo()
@@ -101,7 +100,7 @@ def as_matrix(A: AnyArray, *, batched: bool = False) -> Matrix:
     return in_jax(as_operand(A, batched=batched))
 
 
-def require_square(A: Matrix, user: str) -> None:
+def require_square(A: AnyMatrix, user: str) -> None:
     """Refuse a rectangular A on behalf of something that needs a Hermitian one."""
     if A.shape[-1] != A.shape[-2]:
         raise ValueError(

@@ -1,12 +1,12 @@
 """What a table knows and an array of its values does not: its columns' types, and its labels."""
 
 from collections import Counter
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from sketchjax._arguments import warn
-from sketchjax._linalg import AnyArray
 
 
 def part_types(value: object) -> set[str]:
@@ -28,7 +28,7 @@ def given_eps(value: object) -> float:
     return float(jnp.finfo("float32").eps) if found else 0.0
 
 
-def _warn_if_reordered(axis: str, **labels: AnyArray) -> None:
+def _warn_if_reordered(axis: str, **labels: Any) -> None:
     """Warn if two of these pandas indexes hold the same labels in different orders."""
     known = [(name, index) for name, index in labels.items() if hasattr(index, "equals")]
     for name, index in known[1:]:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -116,7 +116,7 @@ class Sparse(Operator):
         )
 
 
-def _sorted(xp: ModuleType, data: AnyArray, indices: AnyArray, shape: tuple[int, int]) -> Sparse:
+def _sorted(xp: ModuleType, data: Any, indices: Any, shape: tuple[int, int]) -> Sparse:
     # As in JAX: negative indices count from the end, and those outside the shape are padding.
     limits = xp.asarray(shape, np.int32)[None, :]
     if indices.dtype.itemsize < 4 or (xp is np and indices.dtype == np.uint32):
@@ -140,7 +140,7 @@ def _sorted(xp: ModuleType, data: AnyArray, indices: AnyArray, shape: tuple[int,
     )
 
 
-def from_entries(data: AnyArray, indices: AnyArray, shape: tuple[int, ...]) -> Sparse:
+def from_entries(data: Any, indices: Any, shape: tuple[int, ...]) -> Sparse:
     """A sparse operator from (row, column) pairs in any order. Known values compile nothing."""
     shape = int(shape[0]), int(shape[1])
     if not data.size:  # one stored zero spares every kernel the empty case
@@ -149,9 +149,10 @@ def from_entries(data: AnyArray, indices: AnyArray, shape: tuple[int, ...]) -> S
         return _sorted(jnp, jnp.asarray(data), jnp.asarray(indices), shape)
     with jax.ensure_compile_time_eval():
         result = _sorted(np, np.asarray(data), np.asarray(indices), shape)
-        return jax.device_put(result, data.sharding if on_one_device(data) else None)
+        return jax.device_put(result, own_device(data))
 
 
-def on_one_device(array: AnyArray) -> bool:
-    """Whether a concrete array is committed to a single device."""
-    return getattr(array, "committed", False) and len(array.sharding.device_set) == 1
+def own_device(array: object) -> Any:
+    """The single device that a concrete array is committed to, or None."""
+    devices = array.devices() if isinstance(array, jax.Array) and array.committed else set()
+    return next(iter(devices)) if len(devices) == 1 else None

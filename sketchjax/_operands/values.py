@@ -1,6 +1,7 @@
 """Whatever holds numbers, as a floating array: by value, with a warning if precision is lost."""
 
 import numbers
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from sketchjax._linalg import AnyArray, is_traced
 from sketchjax._operands.dataframes import part_types
 
 
-def _from_objects(value: AnyArray, array: np.ndarray) -> np.ndarray:
+def _from_objects(value: Any, array: np.ndarray) -> np.ndarray:
     if hasattr(value, "to_numpy") and hasattr(value, "isna"):  # pandas, with nullable columns
         array = value.to_numpy(object, na_value=np.nan)
     if not all(isinstance(entry, numbers.Number | np.bool_) for entry in array.flat):
@@ -23,7 +24,7 @@ def _from_objects(value: AnyArray, array: np.ndarray) -> np.ndarray:
     return array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
 
 
-def exact_values(value: AnyArray, name: str) -> AnyArray:
+def exact_values(value: Any, name: str) -> AnyArray:
     """A JAX array as it is, and anything else as a NumPy array, with no rounding."""
     if isinstance(value, jax.Array):
         return value
@@ -43,7 +44,7 @@ def exact_values(value: AnyArray, name: str) -> AnyArray:
         raise TypeError(
             f"{name} must be a rectangular array of numbers, got {type(value).__name__}: {error}"
         ) from error
-    return array
+    return cast(AnyArray, array)
 
 
 def working_dtype(dtype: DTypeLike, *others: DTypeLike) -> np.dtype:

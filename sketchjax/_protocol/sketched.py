@@ -12,8 +12,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from sketchjax._linalg import AnyArray, adjoint, norm
-from sketchjax._operands import Matrix, View, stored_entries
+from sketchjax._linalg import adjoint, norm
+from sketchjax._operands import Matrix, SameMatrix, View, stored_entries
 from sketchjax._operands.closures import reads
 from sketchjax._protocol.method import Method, goal_of, is_built_in, stepping
 from sketchjax._protocol.phases import Phases
@@ -42,7 +42,7 @@ class Sketched(Method):
     sketches_rows: ClassVar[bool] = False
     block_power: ClassVar[float] = 1
 
-    def draw_sketch(self, key: PRNGKeyArray, X: Matrix, A: Matrix) -> Draw:
+    def draw_sketch(self, key: PRNGKeyArray, X: Array, A: Matrix) -> Draw:
         """One S: a matrix in A's dtype, or a vector of indices."""
         sketch = self.prepared_for(A).sketch
         return draw(sketch, key, sketched_side(self, A), sketched_side(self, X))
@@ -94,7 +94,7 @@ class SketchAndProject(Sketched):
     def step(self, key: PRNGKeyArray, state: Array, A: Matrix) -> Array:
         return self.project(self.draw_sketch(key, state, A), state, A)
 
-    def draw_sketch(self, key: PRNGKeyArray, X: AnyArray, A: Matrix) -> Draw:
+    def draw_sketch(self, key: PRNGKeyArray, X: Array, A: Matrix) -> Draw:
         """One S: a matrix in A's dtype, or a vector of indices."""
         if isinstance(self.sketch, MaxDistance):
             return self.sketch.farthest(lax.stop_gradient(self.coordinate_distances(X, A)))
@@ -122,7 +122,7 @@ class SketchAndProject(Sketched):
         return S.shape[-1] * (products + 4 * math.prod(shape) + 4 * length * S.shape[-1])
 
 
-def sketched_side(method: Sketched, M: AnyArray) -> AnyArray:
+def sketched_side(method: Sketched, M: SameMatrix) -> SameMatrix:
     """M, or M* for a method that sketches rows."""
     return adjoint(M) if method.sketches_rows else M
 

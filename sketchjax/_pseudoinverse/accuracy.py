@@ -1,9 +1,7 @@
 """What the routes of both lowerings accept as accurate, and as converged."""
 
-from jaxtyping import ArrayLike
-
-from sketchjax._linalg import AnyArray, namespace
-from sketchjax._pseudoinverse.problem import Filter
+from sketchjax._linalg import SameArray, namespace
+from sketchjax._pseudoinverse.problem import Filter, Leaf
 
 # Errors in X, in units of max(κ, 10)·eps. pinv promises 100, and few vectors estimate them roughly.
 _ALLOWED = 40
@@ -14,7 +12,7 @@ MARGIN = 3  # on an estimate of what a basis misses, for it to show that sooner
 BOUNDED_SWEEPS = 50  # under max_rank, where there is no other route to turn to
 
 
-def allowance(condition: ArrayLike, eps: float) -> AnyArray:
+def allowance(condition: Leaf, eps: float) -> Leaf:
     """The relative error that rounding excuses, given a lower estimate of κ."""
     return _ALLOWED * namespace(condition).maximum(condition, 10) * eps
 
@@ -24,7 +22,7 @@ def oversampled(rank: int) -> int:
     return rank + max(10, rank // 10)
 
 
-def tilt_weights(sigma: AnyArray, cut: Filter) -> AnyArray:
+def tilt_weights(sigma: SameArray, cut: Filter) -> SameArray:
     """σ₁/σ for the Ritz values that matter, and 0 for the others.
 
     A* maps the left vectors into the basis once they have converged, and what it leaves outside,

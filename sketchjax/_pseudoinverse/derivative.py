@@ -92,7 +92,7 @@ class _Normal(NamedTuple):
 
         return lax.custom_linear_solve(self.times, V, solve, lambda _, V: solve(_, V.conj()).conj())
 
-    def moved(self, V: Array) -> Array | float:
+    def moved(self, V: Array) -> Array:
         """dT·V."""
         return along(lambda M: M @ V, self.T, self.dT)
 
@@ -208,7 +208,7 @@ def _tangent(value: Array, inputs: tuple, changes: tuple, known: Known) -> Array
         A = scaled(finite_part(A if vectors else dense(A)), scale)
         damping = None if damping is None else damping * scale * scale
         A = View(A) if vectors and known.dual else A  # whose adjoint is not copied
-        return adjoint(A) if known.dual else A, damping, finite_part(B) if vectors else None
+        return adjoint(A) if known.dual else A, damping, None if B is None else finite_part(B)
 
     (T, damping, B), (dT, d_damping, dB) = eqx.filter_jvp(at_safe_scale, inputs, changes)
     normal = _Normal(T, damping, _as_root(T, damping, known), dT, d_damping)

@@ -25,6 +25,7 @@ from sketchjax._linalg.lapack import svd_work
 from sketchjax._operands import (
     Matrix,
     Operator,
+    SameMatrix,
     Sparse,
     Values,
     View,
@@ -33,6 +34,7 @@ from sketchjax._operands import (
     compiler_placed,
     dense,
     finite_part,
+    in_jax,
     require_memory,
     scaled,
 )
@@ -45,7 +47,7 @@ from sketchjax._pseudoinverse.staged.svd import by_svd
 from sketchjax._status import Status
 
 
-def hermitian_part(A: Matrix) -> Matrix:
+def hermitian_part(A: SameMatrix) -> SameMatrix:
     return A if isinstance(A, Operator) else A / 2 + adjoint(A) / 2
 
 
@@ -166,7 +168,7 @@ def _product(F: Factorization, B: Array | None) -> Array:
         value = hermitian_part(value) if F._hermitian else value
     else:
         precise_B = jnp.finfo(B.dtype).bits > jnp.finfo(A.dtype).bits
-        A = as_operand(A, B.dtype) if isinstance(A, jax.Array | Sparse) else A
+        A = in_jax(as_operand(A, B.dtype)) if isinstance(A, jax.Array | Sparse) else A
 
         def refined(_: Array, x: Array) -> Array:
             return x + L @ (adjoint(R) @ (B - View(A, scale) @ x))

@@ -13,11 +13,11 @@ from jaxtyping import Array, PyTree
 from numpy.typing import NDArray
 
 from sketchjax._linalg import ffi, is_traced
-from sketchjax._operands import Operator, Sparse
-from sketchjax._operands.sparse import on_one_device
+from sketchjax._operands import AnyMatrix, Operator, Sparse
+from sketchjax._operands.sparse import own_device
 from sketchjax._pseudoinverse.host.kernels.blas import aligned
 from sketchjax._pseudoinverse.host.kernels.threads import blas_threads
-from sketchjax._pseudoinverse.problem import AnyMatrix, Filter, Options, Problem, Result, is_small
+from sketchjax._pseudoinverse.problem import Filter, Options, Problem, Result, is_small
 
 _T = TypeVar("_T")
 _STACK = 2**17  # the entries of small matrices to take at a time, so that they stay in cache
@@ -65,8 +65,7 @@ def runs_at_once(A: AnyMatrix, *others: PyTree) -> bool:
 
 def placed(tree: _T, A: AnyMatrix) -> _T:
     """Results from the host as JAX arrays, on A's device if it is committed to one."""
-    entries = A.data if isinstance(A, Sparse) else A
-    return jax.device_put(tree, next(iter(entries.devices())) if on_one_device(entries) else None)
+    return jax.device_put(tree, own_device(A.data if isinstance(A, Sparse) else A))
 
 
 def host_arrays(problem: Problem) -> list[Array | None]:

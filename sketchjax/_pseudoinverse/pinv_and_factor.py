@@ -9,14 +9,22 @@ from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._linalg import is_traced, seed_of
-from sketchjax._operands import Matrix, MatrixLike, as_matrix, as_operand, compiler_placed, in_jax
+from sketchjax._operands import (
+    AnyMatrix,
+    Matrix,
+    MatrixLike,
+    as_matrix,
+    as_operand,
+    compiler_placed,
+    in_jax,
+)
 from sketchjax._pseudoinverse.derivative import Known, differentiable, tangent_of
 from sketchjax._pseudoinverse.factorization import Factorization, hermitian_part
 from sketchjax._pseudoinverse.host import one_matrix as host
 from sketchjax._pseudoinverse.host import small_batches
 from sketchjax._pseudoinverse.host_call import Solver, on_host, placed, runs_at_once
 from sketchjax._pseudoinverse.primitive import traced_solve
-from sketchjax._pseudoinverse.problem import AnyMatrix, Form, Options, Problem, Result
+from sketchjax._pseudoinverse.problem import Form, Options, Problem, Result
 from sketchjax._pseudoinverse.saved_width import FactorPair
 from sketchjax._pseudoinverse.settings import (
     Settings,

@@ -16,7 +16,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from sketchjax._linalg import AnyArray, ffi, frozen, precise
+from sketchjax._linalg import ffi, frozen, precise
 from sketchjax._linalg.batches import abstract_result, batch_shape, in_groups, with_batch_axis
 from sketchjax._pseudoinverse.host_call import (
     Solver,
@@ -26,7 +26,7 @@ from sketchjax._pseudoinverse.host_call import (
     on_host,
     placed,
 )
-from sketchjax._pseudoinverse.problem import Options, Problem, Result, is_small, is_trivial
+from sketchjax._pseudoinverse.problem import Leaf, Options, Problem, Result, is_small, is_trivial
 
 
 class _Call(NamedTuple):
@@ -39,11 +39,11 @@ class _Call(NamedTuple):
     others: tuple  # the leaves that are not arrays, with None for those that are
     depth: int = 0
 
-    def problem(self, arrays: Sequence[AnyArray]) -> Problem:
+    def problem(self, arrays: Sequence[Leaf]) -> Problem:
         given = iter(arrays)
         return jax.tree.unflatten(self.tree, [next(given) if x is None else x for x in self.others])
 
-    def shapes(self, arrays: Sequence[AnyArray]) -> Result:
+    def shapes(self, arrays: Sequence[Leaf]) -> Result:
         A, _, _, B = self.problem(arrays)
         columns = 0 if B is None else B.shape[-1]
         shapes = self.options.shapes(self.shape, columns, A.dtype)
@@ -124,7 +124,7 @@ def _lower(context: mlir.LoweringRuleContext, *operands: object, call: _Call) ->
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: object, call: _Call) -> Sequence:
-    arrays: Sequence[AnyArray] = context.avals_in
+    arrays: Sequence[Leaf] = context.avals_in
     hosted = (
         _is_on_one_device(context.module_context)
         and ffi.is_available()

@@ -1,16 +1,17 @@
 """What a solve is asked for and what it returns, on the host and staged alike."""
 
 import enum
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import DTypeLike
 
-from sketchjax._linalg import AnyArray, namespace
+from sketchjax._linalg import namespace
 from sketchjax._status import Status
 
-AnyMatrix: TypeAlias = AnyArray  # or a sparse matrix or an operator, SciPy's or ours
+# These records hold JAX's arrays, NumPy's arrays and numbers, or only the types of arrays.
+Leaf: TypeAlias = Any
 
 
 class Route(enum.IntEnum):
@@ -44,24 +45,24 @@ class Route(enum.IntEnum):
 class Filter(NamedTuple):
     """What becomes of each singular value: σ/(σ² + λ) if it is kept, and otherwise 0."""
 
-    rtol: AnyArray
-    atol: AnyArray
-    root: AnyArray | None = None  # √λ, or None without damping
-    limit: AnyArray | None = None  # the most values to keep
+    rtol: Leaf
+    atol: Leaf
+    root: Leaf | None = None  # √λ, or None without damping
+    limit: Leaf | None = None  # the most values to keep
 
-    def cutoff(self, largest: AnyArray) -> AnyArray:
+    def cutoff(self, largest: Leaf) -> Leaf:
         return self.atol + self.rtol * largest
 
-    def rank(self, values: AnyArray) -> AnyArray:
+    def rank(self, values: Leaf) -> Leaf:
         """How many of these falling singular values, along the first axis, are kept."""
         count = (values > self.cutoff(values[0])).sum(0, dtype=np.int32)
         return count if self.limit is None else namespace(count).minimum(count, self.limit)
 
-    def damped(self, values: AnyArray) -> AnyArray:
+    def damped(self, values: Leaf) -> Leaf:
         """√(σ² + λ)."""
         return values if self.root is None else namespace(values).hypot(values, self.root)
 
-    def status(self, finite: AnyArray, hermitian: AnyArray) -> AnyArray:
+    def status(self, finite: Leaf, hermitian: Leaf) -> Leaf:
         """Whether the input can be solved, given what is known of A."""
         valid = (self.rtol >= 0) & (self.atol >= 0)
         for setting in self.root, self.limit:
@@ -71,7 +72,7 @@ class Filter(NamedTuple):
         later = ~valid * np.int32(Status.invalid_input) + skew
         return ~finite * np.int32(Status.nonfinite_input) + finite * later
 
-    def scaled(self, scale: AnyArray) -> tuple["Filter", AnyArray]:
+    def scaled(self, scale: Leaf) -> tuple["Filter", Leaf]:
         """(The filter for scale·A, the share of √λ that it keeps).
 
         Damping far above A only divides the answer, so most of it is taken out to stay in range.
@@ -84,9 +85,7 @@ class Filter(NamedTuple):
         share = xp.where(excess, most / scale / xp.where(excess, self.root, 1), 1)
         return own._replace(root=xp.minimum(self.root * scale, most)), share
 
-    def truncates(
-        self, rank: AnyArray, largest: AnyArray, dropped: AnyArray, options: "Options"
-    ) -> AnyArray:
+    def truncates(self, rank: Leaf, largest: Leaf, dropped: Leaf, options: "Options") -> Leaf:
         """Whether the derivative must allow for the values that were dropped, given their size.
 
         Without damping, rounding errors count as zeros that stay zero. With it, a cut-off up to
@@ -99,10 +98,10 @@ class Filter(NamedTuple):
 
 
 class Problem(NamedTuple):
-    A: AnyMatrix
+    A: Leaf  # or any other kind of matrix
     cut: Filter
-    seed: AnyArray
-    B: AnyArray = None  # the right-hand sides, for lstsq only
+    seed: Leaf
+    B: Leaf = None  # the right-hand sides, for lstsq only
 
 
 class Form(enum.StrEnum):
@@ -117,17 +116,17 @@ class Form(enum.StrEnum):
 class Result(NamedTuple):
     """The arrays come first. After a failure, a dense value or a solution is NaN."""
 
-    value: AnyArray  # A⁺, A⁺B or L
-    right: AnyArray | None  # R
+    value: Leaf  # A⁺, A⁺B or L
+    right: Leaf  # R, or None
     # For a derivative only: W, with WW* = (T*T + λ)⁻¹ on the kept singular vectors of T, the tall
     # one of scale·A and its adjoint. If `truncated` or `spectral`, its columns are T's right
     # singular vectors: the kept ones so scaled, and then the dropped ones if they all have room.
-    root: AnyArray
-    scale: AnyArray
-    rank: AnyArray
-    status: AnyArray
-    route: AnyArray
-    truncated: AnyArray  # as `Filter.truncates` says; False without a root
+    root: Leaf
+    scale: Leaf
+    rank: Leaf
+    status: Leaf
+    route: Leaf
+    truncated: Leaf  # as `Filter.truncates` says; False without a root
 
 
 class Options(NamedTuple):

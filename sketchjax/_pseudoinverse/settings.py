@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike
 
 from sketchjax._arguments import flag, per_matrix, positive_integer
 from sketchjax._linalg import AnyArray, default_rtol, eps, frozen, is_traced, namespace
-from sketchjax._operands import Matrix, require_memory, require_square
+from sketchjax._operands import AnyMatrix, Matrix, require_memory, require_square
 from sketchjax._operands.dataframes import given_eps
-from sketchjax._pseudoinverse.problem import AnyMatrix, Filter, Form, Options, is_small
+from sketchjax._pseudoinverse.problem import Filter, Form, Options, is_small
 
 _T = TypeVar("_T")
 

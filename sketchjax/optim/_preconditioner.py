@@ -12,7 +12,7 @@ from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree, UInt32
 from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import AnyArray, adjoint, control, precise, raw_key, unshared
+from sketchjax._linalg import adjoint, control, precise, raw_key, unshared
 from sketchjax._methods.block_bfgs import BFGSState, BlockBFGS
 from sketchjax._methods.memory import WithMemory
 from sketchjax._operands import (
@@ -145,7 +145,7 @@ def _all_finite(tree: PyTree) -> Array:
 
 @compiler_placed
 def _started(
-    key: PRNGKeyArray, A: Matrix, method: Method, x0: AnyArray
+    key: PRNGKeyArray, A: Matrix, method: Method, x0: PyTree
 ) -> tuple[Array, PyTree, Array]:
     state = method.init(A, x0)
     status = first_failure((~_all_finite(state), Status.nonfinite_input))

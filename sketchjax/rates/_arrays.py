@@ -6,15 +6,24 @@ same code is traced.
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import DTypeLike, PyTree
+from jaxtyping import ArrayLike, DTypeLike, PyTree
 
-from sketchjax._linalg import AnyArray, adjoint, control, is_traced, namespace, precise, safe_divide
+from sketchjax._linalg import (
+    AnyArray,
+    SameArray,
+    adjoint,
+    control,
+    is_traced,
+    namespace,
+    precise,
+    safe_divide,
+)
 
 _T = TypeVar("_T")
 
@@ -22,7 +31,7 @@ _T = TypeVar("_T")
 def fetched(tree: _T, double: bool = False) -> _T:
     """Concrete arrays as NumPy's, and traced ones as they are."""
 
-    def fetch(leaf: AnyArray) -> AnyArray:
+    def fetch(leaf: PyTree) -> PyTree:
         if not eqx.is_array(leaf) or is_traced(leaf):
             return leaf
         widen = double and eqx.is_inexact_array(leaf)
@@ -36,7 +45,7 @@ def in_precision(tree: _T, dtype: DTypeLike) -> _T:
     real = np.finfo(dtype).dtype
     kinds = {"f": real, "c": np.result_type(real, np.complex64), "i": np.dtype(np.int32)}
 
-    def put(leaf: AnyArray) -> AnyArray:
+    def put(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, np.ndarray | np.generic):
             return leaf
         with np.errstate(over="ignore"):
@@ -60,7 +69,7 @@ def host_or_staged(function: Callable[..., _T]) -> Callable[..., _T]:
 
 
 def stepped(
-    body: Callable[[_T], tuple[_T, AnyArray]], state: _T, steps: int
+    body: Callable[[_T], tuple[_T, ArrayLike]], state: _T, steps: int
 ) -> tuple[_T, AnyArray]:
     """`lax.scan` of a body with one number as its output."""
     if namespace(*jax.tree.leaves(state)) is jnp:
@@ -68,7 +77,7 @@ def stepped(
     outputs = np.zeros(steps)
     for k in range(steps):
         state, outputs[k] = body(state)
-    return state, outputs
+    return state, cast(AnyArray, outputs)
 
 
 def inner(M: AnyArray, N: AnyArray) -> AnyArray:
@@ -89,6 +98,6 @@ def each_times(W: AnyArray, M: AnyArray) -> AnyArray:
     return (W.reshape(-1, W.shape[-1]) @ M).reshape(*W.shape[:-1], M.shape[-1])
 
 
-def summed(W: AnyArray, Y: AnyArray) -> AnyArray:
+def summed(W: SameArray, Y: SameArray) -> SameArray:
     """The sum of W[s]* @ Y[s], as one product."""
     return adjoint(W.reshape(-1, W.shape[-1])) @ Y.reshape(-1, Y.shape[-1])

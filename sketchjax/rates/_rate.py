@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from sketchjax._linalg import AnyArray, is_traced, namespace
+from sketchjax._linalg import AnyArray, SameArray, is_traced, namespace
 from sketchjax._status import Status
 from sketchjax.rates._arrays import fetched, in_precision
 
@@ -116,7 +116,7 @@ class Figures(NamedTuple):
     status: AnyArray
 
 
-def figures(status: AnyArray, gap: AnyArray, *interval: AnyArray) -> Figures:
+def figures(status: AnyArray, gap: AnyArray | float, *interval: AnyArray | float) -> Figures:
     """With NaN in place of the gap and its interval if the status is a failure."""
     xp = namespace(status, gap)
     gap, low, high = (
@@ -133,7 +133,7 @@ def slowest(parts: Iterable[Figures]) -> Figures:
     return figures(xp.stack(columns[3]).max(), *(xp.stack(ends).min() for ends in columns[:3]))
 
 
-def margin_of(groups: AnyArray) -> AnyArray:
+def margin_of(groups: SameArray) -> SameArray:
     """The half-width of a 95% interval for the mean of these independent figures."""
     count = len(groups)
     return float(scipy.special.stdtrit(count - 1, 0.975)) * groups.std(ddof=1) / count**0.5

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._arguments import positive_integer
 from sketchjax._linalg import (
-    AnyArray,
     Basis,
     adjoint,
     is_traced,
@@ -107,7 +106,7 @@ def as_weights(weights: Values, name: str) -> Float[Array, " k"]:
     return weights
 
 
-def draw(sketch: Sketch, key: PRNGKeyArray, A: Matrix, X: AnyArray) -> Draw:
+def draw(sketch: Sketch, key: PRNGKeyArray, A: Matrix, X: Array) -> Draw:
     """One checked sample: indices, or a matrix of A's dtype and unit scale."""
     S = jnp.asarray(sketch.sample(key, A, X))
     if S.ndim == 1 and S.size and jnp.issubdtype(S.dtype, jnp.integer):

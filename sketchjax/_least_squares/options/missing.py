@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
 
 from sketchjax._least_squares.plain import Fit, of_one_column
 from sketchjax._linalg import AnyArray
@@ -18,7 +17,7 @@ from sketchjax._linalg import AnyArray
 _ENTRIES = 2**24  # of the copies of A to hold at a time
 
 
-def by_pattern(fit: Callable[[AnyArray, AnyArray], Fit], B: NDArray, where: NDArray) -> Fit:
+def by_pattern(fit: Callable[[AnyArray, AnyArray], Fit], B: AnyArray, where: AnyArray) -> Fit:
     """In a direct call, columns with the same rows share one solve."""
     groups: dict[bytes, list[int]] = {}
     for j in range(B.shape[-1]):

@@ -12,9 +12,8 @@ from jaxtyping import Array
 from sketchjax._least_squares.options.weights import column_norms, rescaled, safe_root
 from sketchjax._least_squares.plain import Fit, Plain
 from sketchjax._linalg import AnyArray, default_rtol, eps, frozen, is_traced, namespace
-from sketchjax._operands import Derived, Matrix, Sparse, in_jax
+from sketchjax._operands import AnyMatrix, Derived, Matrix, Sparse, in_jax
 from sketchjax._operands.sparse import from_entries
-from sketchjax._pseudoinverse.problem import AnyMatrix
 from sketchjax._status import Status
 
 _FAR_BELOW = 1e-3  # scaling by a penalty this far under the usual one would dwarf the other columns

@@ -1,5 +1,7 @@
 """Weights on the rows of any matrix, and the equilibration of its columns."""
 
+from typing import Any, cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,11 +9,11 @@ import scipy.sparse
 from jaxtyping import Array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sketchjax._linalg import AnyArray, frozen, is_traced, namespace, unit_scale
+from sketchjax._linalg import AnyArray, SameArray, frozen, is_traced, namespace, unit_scale
 from sketchjax._operands import Derived, Operator, Sparse, as_values, columns, in_jax
 
 
-def unit_columns(B: AnyArray) -> tuple[AnyArray, AnyArray]:
+def unit_columns(B: SameArray) -> tuple[SameArray, SameArray]:
     """(B with finite columns near 1 in size, the powers of two that undo it or else NaN)."""
     xp, scales = namespace(B), unit_scale(B, axis=0)[None, :]
     finite = xp.isfinite(B).all(axis=0, keepdims=True)
@@ -32,7 +34,7 @@ class _Scaled(Derived):
         return self.base.T @ (factors * V) if transposed else factors * (self.base @ V)
 
 
-def _times(factors: AnyArray, values: AnyArray) -> AnyArray:
+def _times(factors: Array | np.ndarray, values: Array | np.ndarray) -> AnyArray:
     """The product, in which a zero factor also removes a NaN."""
     xp = namespace(factors, values)
     factors = factors[(None,) * (values.ndim - factors.ndim)]
@@ -40,8 +42,8 @@ def _times(factors: AnyArray, values: AnyArray) -> AnyArray:
     return factors * xp.where(factors == 0, 0, values)
 
 
-def rescaled(A: AnyArray, factors: AnyArray, axis: int) -> AnyArray:
-    """A with its rows (axis 0) or columns (axis 1) multiplied by the factors."""
+def rescaled(A: Any, factors: AnyArray, axis: int) -> Any:
+    """Any kind of matrix, with its rows (axis 0) or columns (axis 1) times the factors."""
     if isinstance(A, np.ndarray | jax.Array):
         return _times(factors[..., None, :] if axis else factors[..., None], A)
     if factors.ndim > 1:
@@ -49,12 +51,12 @@ def rescaled(A: AnyArray, factors: AnyArray, axis: int) -> AnyArray:
             "A sparse or matrix-free A takes one vector of weights or penalties. Use jax.vmap."
         )
     if not isinstance(A, Operator) and not is_traced(factors):
-        factors = np.asarray(factors)
+        known = np.asarray(factors)
         if isinstance(A, LinearOperator):
-            diagonal = aslinearoperator(scipy.sparse.diags_array(factors))
+            diagonal = aslinearoperator(scipy.sparse.diags_array(known))
             return A @ diagonal if axis else diagonal @ A
         A = A.tocoo()
-        return scipy.sparse.csr_array((_times(factors[A.coords[axis]], A.data), A.coords), A.shape)
+        return scipy.sparse.csr_array((_times(known[A.coords[axis]], A.data), A.coords), A.shape)
     A, factors = in_jax(A), jnp.asarray(factors)
     if isinstance(A, Sparse):
         return A.with_data(_times(factors[A.cols if axis else A.rows], A.data))
@@ -84,17 +86,17 @@ def safe_root(values: AnyArray) -> AnyArray:
     return xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, 1)), 0)
 
 
-def _norms(M: AnyArray) -> AnyArray:
+def _norms(M: Array | np.ndarray) -> AnyArray:
     """The 2-norms of M's columns, safe for entries of any size, or 1 for a zero column."""
     xp = namespace(M)
-    largest = abs(M).max(axis=-2, initial=0)
+    largest = xp.abs(M).max(axis=-2, initial=0)
     largest = frozen(xp.where(largest > 0, largest, 1))
     M = M / largest[..., None, :]
     squares = (M * M.conj()).real.sum(axis=-2)
     return largest * xp.sqrt(xp.where(squares == 0, 1, squares))
 
 
-def column_norms(A: AnyArray) -> AnyArray:
+def column_norms(A: Any) -> AnyArray:
     """The 2-norm of each column, or 1 where that is zero."""
     if isinstance(A, np.ndarray | jax.Array):
         return _norms(A)
@@ -104,7 +106,7 @@ def column_norms(A: AnyArray) -> AnyArray:
         A.sum_duplicates()
         filled, norms = np.diff(A.indptr) > 0, np.ones(n, np.finfo(A.dtype).dtype)
         norms[filled] = np.hypot.reduceat(abs(A.data), A.indptr[:-1][filled])
-        return np.where(norms > 0, norms, 1)
+        return cast(AnyArray, np.where(norms > 0, norms, 1))
     A = in_jax(A)
     if isinstance(A, Sparse):
         largest = jax.ops.segment_max(abs(jax.lax.stop_gradient(A.data)), A.cols, n)

@@ -1,7 +1,7 @@
 """The iteration route: A⁺b from products alone, in memory that follows A's entries."""
 
-from sketchjax._linalg import AnyArray, lengths
-from sketchjax._linalg.lsqr import Map, Progress, lsqr
+from sketchjax._linalg import lengths
+from sketchjax._linalg.lsqr import Block, Map, Progress, lsqr
 from sketchjax._pseudoinverse.problem import Filter, Options
 
 MAX_STEPS = 10_000  # enough for κ up to about 500 in double precision
@@ -12,16 +12,14 @@ def step_limit(options: Options) -> int:
     return min(MAX_STEPS, max(options.width // 4, 200)) if options.direct else MAX_STEPS
 
 
-def by_iteration(
-    A: Map, B: AnyArray, cut: Filter, unit: float, limit: int
-) -> tuple[AnyArray, AnyArray]:
+def by_iteration(A: Map, B: Block, cut: Filter, unit: float, limit: int) -> tuple[Block, Block]:
     """(A⁺B, whether it holds). It runs to rounding level, and fails where it would have to cut."""
     sizes = lengths(B)
 
-    def beyond(at: Progress) -> AnyArray:
+    def beyond(at: Progress) -> Block:
         return ~(at.inverse * cut.cutoff(at.largest) < 1)
 
-    def done(at: Progress) -> AnyArray:
+    def done(at: Progress) -> Block:
         solved = at.residual <= unit * (sizes + at.largest * lengths(at.x))
         return solved | (at.gradient <= 4 * unit * at.largest * at.residual) | beyond(at)
 

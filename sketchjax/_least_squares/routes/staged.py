@@ -21,14 +21,16 @@ def _refined(solve: Solve, X: Inverse, B: Array) -> Array:
         z = B - T @ x if R is None else adjoint(R) @ (B - T @ x)
         return x + W @ (z if root is None else z - root**2 * (adjoint(W) @ x))
 
+    if not solve.turned:
+        return control.fori_loop(0, X.refinements, primal, W @ (B if R is None else adjoint(R) @ B))
+    assert R is not None  # only a square X has none
+
     def dual(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         x, y = pair
         r = B.conj() - adjoint(T) @ x
         z = adjoint(W) @ (r if root is None else r - root**2 * y)
         return x + R @ z, y + W @ z
 
-    if not solve.turned:
-        return control.fori_loop(0, X.refinements, primal, W @ (B if R is None else adjoint(R) @ B))
     z = adjoint(W) @ B.conj()
     return control.fori_loop(0, X.refinements, dual, (R @ z, W @ z))[0].conj()
 

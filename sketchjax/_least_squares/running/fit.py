@@ -29,8 +29,8 @@ class _Block(NamedTuple):
     A: AnyArray
     b: AnyArray
     weights: AnyArray | None
-    valid: AnyArray  # whether the weights are
-    eps: AnyArray  # of A as it was given
+    valid: AnyArray | np.bool_  # whether the weights are
+    eps: np.float32  # of A as it was given
 
 
 def _as_block(A: Values, b: Values, weights: Values | None, *precisions: np.dtype) -> _Block:
@@ -183,7 +183,8 @@ class RunningFit(eqx.Module):
         """
         (n,), sides = self._row
         parts: tuple = self._triangle.high, self._remembered, self._eps
-        T, rows, unit = map(np.asarray, parts) if runs_at_once(*parts) else parts  # no compiling
+        parts = tuple(map(np.asarray, parts)) if runs_at_once(*parts) else parts  # no compiling
+        T, rows, unit = parts
         rounding = namespace(rows).minimum(4 * (rows + n) ** 0.5 * unit, 0.1)
         rtol, own = either_rtol(rtol, rcond), eps(T)
         plain = Plain(rtol, atol, rank, max_rank, own, seed_of(key), rounding, triangular=True)

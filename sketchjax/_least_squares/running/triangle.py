@@ -63,9 +63,10 @@ def _reflected(tops: list[Square], blocks: list[Rows]) -> list[Square]:
 
 def _by_lapack(stacks: list[Rows]) -> list[Square]:
     """R for the first stack, with no negative pivot, and Q* times each of the others."""
-    Q, R = lapack.qr(stacks[0]) if stacks[1:] else (None, lapack.qr(stacks[0], mode="r"))
+    first, *others = stacks
+    *Q, R = lapack.qr(first) if others else [lapack.qr(first, mode="r")]
     signs = jnp.where(R.diagonal().real < 0, -1, 1).astype(R.dtype)[:, None]
-    return [signs * R] + [signs * (adjoint(Q) @ M) for M in stacks[1:]]
+    return [signs * R] + [signs * (adjoint(Q[0]) @ M) for M in others]
 
 
 def _updated(R: Triangle, blocks: list[Rows], *tangents: Square) -> tuple[Triangle, list[Square]]:

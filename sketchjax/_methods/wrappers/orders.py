@@ -1,13 +1,13 @@
 """Sketches taken in turn, not at random."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int, PRNGKeyArray
 
-from sketchjax._linalg import control
+from sketchjax._linalg import AnyArray, control
 from sketchjax._operands import Matrix
 from sketchjax._protocol import SketchAndProject, Wrapper, stepping, typical_draw
 from sketchjax.sketches import Finite, Uniform
@@ -32,12 +32,13 @@ class Ordered(Wrapper):
                 "sketch, such as Kaczmarz(Uniform(1))."
             )
 
-    def _blocks(self, A: Matrix) -> Array | np.ndarray:
+    def _blocks(self, A: Matrix) -> AnyArray:
         size = typical_draw(self.method, A).shape[-1]
         if isinstance(self.method.sketch, Finite):
             return self.method.sketch.matrices
         n = A.shape[not self.method.sketches_rows]
-        return np.minimum(np.arange(-(-n // size) * size, dtype=np.int32), n - 1).reshape(-1, size)
+        indices = np.minimum(np.arange(-(-n // size) * size, dtype=np.int32), n - 1)
+        return cast(AnyArray, indices.reshape(-1, size))
 
     def state_from(self, X: Array, A: Matrix) -> OrderState:
         count = len(self._blocks(A)) if X.size else 0

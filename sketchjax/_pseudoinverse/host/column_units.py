@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from sketchjax._arguments import warn
 from sketchjax._linalg import lengths
-from sketchjax._pseudoinverse.host.kernels.blas import HostMatrix, dot, nrm2, random
+from sketchjax._operands import HostMatrix
+from sketchjax._pseudoinverse.host.kernels.blas import dot, nrm2, random
 
 
 def review(A: HostMatrix, solve: Callable[[NDArray], NDArray], rtol: float, dropped: int) -> None:

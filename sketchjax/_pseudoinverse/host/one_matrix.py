@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._linalg import PROBES, adjoint, eps, is_ordinary, unit_scale
+from sketchjax._operands import HostMatrix
 from sketchjax._pseudoinverse.host import column_units
 from sketchjax._pseudoinverse.host.kernels.blas import (
-    HostMatrix,
     adjoint_dot,
     aligned,
     dot,

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchjax._linalg import adjoint
+from sketchjax._operands import HostMatrix
 from sketchjax._pseudoinverse.host.kernels.blas import (
-    HostMatrix,
     Real,
     accumulate,
     adjoint_dot,

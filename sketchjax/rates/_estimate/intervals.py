@@ -3,7 +3,7 @@
 import scipy.special
 from jaxtyping import Array, Float
 
-from sketchjax._linalg import AnyArray, namespace
+from sketchjax._linalg import namespace
 from sketchjax.rates._estimate.guide import TOLERABLE_BIAS
 from sketchjax.rates._rate import Estimate, figures, margin_of
 
@@ -33,7 +33,7 @@ def _growth(logs: Array, guided: Array) -> tuple[Array, list[Array]]:
 def combined(
     chunks: list[Float[Array, "islands periods"]],
     status: Array,
-    bias: AnyArray,
+    bias: Array | float,
     period: int,
     decay: float,
 ) -> Estimate:

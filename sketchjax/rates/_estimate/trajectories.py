@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from sketchjax._linalg import (
-    AnyArray,
     adjoint,
     control,
     eps,
@@ -209,11 +208,11 @@ def trajectories_from(
     floor = (10 * unit * spread) ** 2 * s.size(s.limit) + np.finfo(s.dtype).tiny
     function, arguments, entries, cost = _runs(s, model, simulation)
     chains = simulation.sized(cost, least=2 * GROUPS)
-    sums: AnyArray = 0
+    sums = xp.zeros((), s.sigma.dtype)
     kept, done, arguments = [], 0, in_precision(arguments, s.dtype)
     for errors in over_keys(function, arguments, key, chains, entries + steps // 4, simulation):
         errors = errors.astype(s.sigma.dtype)
-        sums += _sums(errors, done, floor)
+        sums = sums + _sums(errors, done, floor)
         kept.append(errors[: max(max(_KEPT // steps, 256) - done, 0)].copy())
         done += len(errors)
     return _summary(sums, xp.concatenate(kept), s, floor)

@@ -5,12 +5,13 @@ which those are accurate at every scale of shift is built one preconditioned res
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from sketchjax._linalg import AnyArray, is_traced
+from sketchjax._linalg import AnyArray, adjoint, is_traced
 from sketchjax._operands import MatrixLike, Values, gathered
 from sketchjax._protocol import MethodLike
 from sketchjax.rates._arrays import in_precision
@@ -26,12 +27,12 @@ _LONGEST = 2.0**100  # steps; more count as never
 
 def modes(moments: Moments, horizon: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """(gaps, weights) with trace Mₖ ≈ Σ weights·(1 − gaps)ᵏ for k up to the horizon."""
-    first, shape = moments.first().ravel(), moments.E.shape
+    first, shape = np.ravel(moments.first()), moments.E.shape
     basis, images = (np.zeros((_MAX_MODES, first.size), first.dtype) for _ in range(2))
-    H: AnyArray = np.zeros((_MAX_MODES, _MAX_MODES))
+    H: Any = np.zeros((_MAX_MODES, _MAX_MODES))
     used = 0
 
-    def extend(v: AnyArray) -> bool:
+    def extend(v: np.ndarray) -> bool:
         nonlocal used
         for _ in range(2):
             v = v / (np.linalg.norm(v) or 1)
@@ -44,8 +45,8 @@ def modes(moments: Moments, horizon: float, tolerance: float) -> tuple[np.ndarra
         H[used - 1, :used] = H[:used, used - 1] = (basis[:used] @ images[used - 1].conj()).real
         return True
 
-    def hermitian(M: AnyArray) -> np.ndarray:
-        return (M + M.conj().T).ravel()
+    def hermitian(M: AnyArray | np.ndarray) -> np.ndarray:
+        return np.ravel(M + adjoint(M))
 
     slowest = moments.slowest * np.trace(moments.slowest).conj()
     extend(hermitian(slowest) if slowest.any() else np.eye(shape[0]).ravel())

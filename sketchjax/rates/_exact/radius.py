@@ -68,7 +68,7 @@ def gap_with_interval(laws: Laws, period: int) -> tuple[float, float, float]:
     whole, parts = gap(laws.whole), np.array(list(map(gap, laws.parts)))
     if not laws.parts:
         return whole, whole, whole
-    margin = margin_of(parts)
+    margin = float(margin_of(parts))
     bias = max(whole - parts.mean(), 0) / (len(parts) - 1)
     return whole, whole - margin, min(whole + bias + margin, 1)
 

@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from sketchjax._linalg import AnyArray, adjoint, control, eps, norm, precise, probes
+from sketchjax._linalg import adjoint, control, eps, norm, precise, probes
 from sketchjax._protocol import Method
 from sketchjax.rates._arrays import fetched, in_precision
 from sketchjax.rates._model.lifted import Laws, Lifted, from_maps
@@ -77,8 +78,8 @@ class ByTrial(Lifted):
         return jax.vmap(step)(keys, C)
 
     def laws(self, key: PRNGKeyArray | None, samples: int | None, steps: int) -> Laws:
-        maps: AnyArray = _maps(in_precision(self, self.dtype), key, self._count(samples))
-        return from_maps(fetched(maps, double=True), False, self._reading(self.place()))
+        maps = _maps(in_precision(self, self.dtype), key, self._count(samples))
+        return from_maps(np.asarray(fetched(maps, double=True)), False, self._reading(self.place()))
 
     def place(self) -> int:
         """Which array of the state is X."""

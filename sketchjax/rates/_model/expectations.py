@@ -48,7 +48,7 @@ def slowest_error(outcomes: Outcomes, symmetric: bool) -> Inexact[Array, "r _"]:
     left = Eigenbasis(outcomes.side(0), active).E
     right = Eigenbasis(outcomes.side(1), active).E if model.sides == "both" else left
 
-    def diagonal(pairs: Pairs, p: Array) -> Array:
+    def diagonal(pairs: tuple[Array, Array], p: Array) -> Array:
         U, V = (
             (abs(each_times(W, E)) ** 2).sum(1) for W, E in zip(pairs, (left, right), strict=True)
         )

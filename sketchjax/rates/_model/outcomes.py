@@ -40,7 +40,7 @@ class Outcomes:
     ) -> Array:
         """The sum over the chunks of function(stacked values, their probabilities)."""
 
-        def term(i: AnyArray) -> Array:
+        def term(i: Array | int) -> Array:
             return function(self.make(jax.tree.map(lambda x: x[i], self.items)), self.weights[i])
 
         if namespace(self.weights) is np:
@@ -88,7 +88,7 @@ _pairs = eqx.filter_jit(precise(Model.pairs))
 
 
 def _chunked(
-    model: Model, weights: AnyArray, draw: Callable[..., PyTree], enumerated: bool
+    model: Model, weights: Array | np.ndarray, draw: Callable[..., PyTree], enumerated: bool
 ) -> Outcomes:
     xp, count, width = namespace(model.setting.sigma), len(weights), model.width
     each = (sum(model.setting.problem.A.shape) + model.two_sided * model.rank * width) * width

@@ -7,7 +7,7 @@ compete with those of the first.
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -15,10 +15,9 @@ import scipy.sparse
 from numpy.typing import DTypeLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from sketchjax._linalg import AnyArray
+from sketchjax._operands import HostMatrix
 
-HostMatrix: TypeAlias = NDArray | scipy.sparse.sparray | LinearOperator
-Real: TypeAlias = AnyArray  # a number, usually a NumPy scalar that keeps its precision
+Real: TypeAlias = Any  # a number, usually a NumPy scalar that keeps its precision
 is_sparse = scipy.sparse.issparse
 _PANEL = 2**19  # entries that are widened or transposed at a time, so that they stay in cache
 TILE = 128  # the same for the columns of a square matrix
@@ -138,7 +137,7 @@ def mirrored(G: NDArray) -> NDArray:
 
 def gram(A: HostMatrix, dtype: DTypeLike) -> NDArray:
     """A*A, computed in `dtype`."""
-    if is_sparse(A):
+    if not isinstance(A, np.ndarray):
         A = A.astype(dtype)
         return (A.conj().T @ A).toarray(order="F")
     real, G = np.dtype(dtype).kind == "f", np.zeros((A.shape[1],) * 2, dtype, "F")

@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchjax._linalg import adjoint, eps
+from sketchjax._operands import HostMatrix
 from sketchjax._pseudoinverse.accuracy import BOUNDED_SWEEPS, EXPOSING_SWEEPS, oversampled
-from sketchjax._pseudoinverse.host.kernels.blas import HostMatrix, is_sparse, panels, to_array
+from sketchjax._pseudoinverse.host.kernels.blas import is_sparse, panels, to_array
 from sketchjax._pseudoinverse.host.root_form import Inverse
 from sketchjax._pseudoinverse.host.routes.gram import by_gram
 from sketchjax._pseudoinverse.host.routes.lu import by_lu

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchjax._linalg import PROBES, adjoint, eps
+from sketchjax._operands import HostMatrix
 from sketchjax._pseudoinverse.accuracy import allowance
 from sketchjax._pseudoinverse.host.kernels.blas import (
-    HostMatrix,
     accumulate,
     adjoint_dot,
     dot,

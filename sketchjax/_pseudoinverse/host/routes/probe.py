@@ -11,14 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchjax._linalg import adjoint, eps
-from sketchjax._pseudoinverse.host.kernels.blas import (
-    HostMatrix,
-    adjoint_dot,
-    dot,
-    gram,
-    nrm2,
-    random,
-)
+from sketchjax._operands import HostMatrix
+from sketchjax._pseudoinverse.host.kernels.blas import adjoint_dot, dot, gram, nrm2, random
 from sketchjax._pseudoinverse.host.kernels.lapack import Cholesky
 from sketchjax._pseudoinverse.problem import Filter
 

@@ -10,16 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchjax._linalg import PROBES, adjoint, eps, lengths
+from sketchjax._operands import HostMatrix
 from sketchjax._pseudoinverse.accuracy import MARGIN, TILT, tilt_weights
-from sketchjax._pseudoinverse.host.kernels.blas import (
-    HostMatrix,
-    adjoint_dot,
-    dot,
-    gram,
-    nrm2,
-    product,
-    random,
-)
+from sketchjax._pseudoinverse.host.kernels.blas import adjoint_dot, dot, gram, nrm2, product, random
 from sketchjax._pseudoinverse.host.kernels.lapack import eigh, qr, svd
 from sketchjax._pseudoinverse.host.root_form import Inverse
 from sketchjax._pseudoinverse.problem import Filter, Route
