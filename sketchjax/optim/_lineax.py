@@ -2,6 +2,7 @@
 
 import sys
 import traceback
+from types import FrameType
 from typing import TYPE_CHECKING
 
 import jax
@@ -13,12 +14,20 @@ if TYPE_CHECKING:
     import lineax
 
 
+def _is_the_check(frame: FrameType) -> bool:
+    in_equinox = frame.f_globals.get("__name__", "").startswith("equinox.")
+    return in_equinox and frame.f_code.co_name == "nondifferentiable"
+
+
 @jax.tree_util.register_pytree_node_class
 class _Applied:
     """A function that carries its gradient everywhere but into the options of a solve.
 
     A solution does not depend on its preconditioner, so the gradient there is zero. lineax raises
-    instead, from a check named `nondifferentiable`, and offers no way to stop the gradient first.
+    unless `stop_gradient` has made it so, in Equinox's `nondifferentiable`. Released programs leave
+    that out, and also differentiate systems whose matrix holds this operator. lineax takes both
+    gradients from the same leaves, and calls no method before either, so only the caller can tell
+    them apart. Should the check be renamed, lineax's error returns, and no gradient goes wrong.
     """
 
     def __init__(self, function: PyTree) -> None:
@@ -28,8 +37,8 @@ class _Applied:
         return self.function(v)
 
     def tree_flatten(self) -> tuple[tuple[PyTree], None]:
-        callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(sys._getframe()))
-        return (frozen(self.function) if "nondifferentiable" in callers else self.function,), None
+        checked = any(_is_the_check(frame) for frame, _ in traceback.walk_stack(sys._getframe()))
+        return (frozen(self.function) if checked else self.function,), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[PyTree]) -> "_Applied":

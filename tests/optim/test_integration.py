@@ -156,3 +156,16 @@ def test_gradients_through_as_lineax(pytree):
     for use in applied, eqx.filter_jit(applied), lambda operator: operator.as_matrix().sum():
         slope = jax.grad(lambda t, use=use: use(tracked(t)[0].as_lineax()))(1.0)
         assert slope == pytest.approx(-tracked(1.0)[0].value.sum())
+
+
+@pytest.mark.slow
+def test_the_gradient_through_a_system_whose_matrix_is_the_preconditioner():
+    M = sj.optim.Nystrom(KEY, A, 1.0, 12)
+
+    @jax.jit
+    @jax.grad
+    def nondifferentiable(shift):  # the name of the check in lineax
+        operator = M.update(A, shift).as_lineax()
+        return lineax.linear_solve(operator, ONES, lineax.CG(1e-12, 1e-12)).value.sum()
+
+    assert nondifferentiable(1.0) == pytest.approx(12)  # the solution is (A + shift·I)·ONES
