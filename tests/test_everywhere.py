@@ -180,7 +180,7 @@ def test_modes(name, mode):
 @pytest.mark.parametrize("kind", INPUTS)
 @pytest.mark.parametrize("name", rows(*OPTIMISERS))
 def test_inputs(name, kind):
-    if name == "RunningFit" and kind in ("BCOO", "LinearOperator", "lineax"):
+    if name == "RunningFit" and kind in ("LinearOperator", "lineax"):
         with pytest.raises(TypeError, match="array of numbers"):
             FUNCTIONS[name](KEY, INPUTS[kind]())
         return

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, DTypeLike, Inexact
 
 from sketchjax._arguments import warn
@@ -30,6 +31,8 @@ def exact_values(value: Any, name: str) -> AnyArray:
         return value
     if scipy.sparse.issparse(value):
         return value.toarray()
+    if isinstance(value, BCOO | BCSR):  # NumPy would read it one entry at a time
+        return value.todense()
     if np.ma.is_masked(value):
         raise TypeError(f"{name} has masked entries. Choose their values with {name}.filled(...).")
     try:
