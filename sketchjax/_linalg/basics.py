@@ -1,5 +1,6 @@
 """Adjoints, norms and scaling that survive zeros and extreme magnitudes, in NumPy and in JAX."""
 
+import functools
 import math
 from types import ModuleType
 from typing import Protocol, TypeAlias, TypeVar
@@ -74,6 +75,7 @@ def is_ordinary(size: SameArray, dtype: DTypeLike) -> SameArray:
     return (size > 1 / limit) & (size < limit)
 
 
+@functools.partial(jax.jit, static_argnames="axis")
 def norm(
     M: Inexact[Array, "..."], axis: int | tuple[int, ...] | None = None
 ) -> Float[Array, "..."]:

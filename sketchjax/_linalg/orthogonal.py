@@ -81,6 +81,7 @@ def _eliminate(G: Inexact[Array, "k k"], sizes: Float[Array, " k"], floor: Array
     return control.fori_loop(0, k, pivot, start)
 
 
+@jax.jit
 def orthonormalize(Y: Inexact[Array, "n k"], rtol: ArrayLike, atol: ArrayLike = 0.0) -> Basis:
     """Directions under `atol`, or under `rtol` times the longest column, are dropped."""
     k = Y.shape[1]

@@ -1,5 +1,6 @@
 """Random test vectors, and the estimates made with them."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -35,6 +36,7 @@ def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     return x ^ (x >> 16)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def probes(seed: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Inexact[Array, "..."]:
     """Real uniform entries of mean 0 and variance 1; each seed gives unrelated ones.
 

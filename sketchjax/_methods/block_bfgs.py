@@ -3,6 +3,7 @@
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int, PRNGKeyArray
@@ -35,6 +36,13 @@ def factored_update(L: Array, G: Array, S: Array, Y: Array) -> BFGSState:
     return BFGSState(L + S @ jnp.where(definite, change, 0), definite)
 
 
+@jax.jit
+def _best_multiple(M: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    M = M * (scale := unit_scale(M))
+    multiple = safe_divide(jnp.abs(jnp.trace(M)), norm(M) ** 2) * scale
+    return multiple * jnp.eye(len(M), dtype=M.dtype)
+
+
 class BlockBFGS(Sketched):
     """For positive definite A: X ← SΔS* + (I − SΔY*) X (I − YΔS*), with Y = AS and Δ = (S*Y)⁻¹.
 
@@ -52,10 +60,7 @@ class BlockBFGS(Sketched):
 
     def default_start(self, A: Matrix) -> Array:
         require_square(A, "BlockBFGS")
-        M = dense(A)
-        M = M * (scale := unit_scale(M))
-        multiple = safe_divide(jnp.abs(jnp.trace(M)), norm(M) ** 2) * scale
-        return multiple * jnp.eye(len(M), dtype=M.dtype)
+        return _best_multiple(dense(A))
 
     def state_from(self, X: Array, A: Matrix) -> BFGSState:
         L, fallback = lapack.cholesky(X), jnp.diag(jnp.diag(self.default_start(A)) ** 0.5)

@@ -143,6 +143,7 @@ def as_iterate(X: Values, A: Matrix, name: str, shape: tuple[int, ...]) -> Array
     return X.astype(A.dtype)
 
 
+@eqx.filter_jit
 def safe_start(A: Matrix) -> Inexact[Array, "n m"]:
     """A*/‖A‖_F²: in the right ranges, closer to A⁺ than zero is, and safe for Newton-Schulz."""
     M = dense(A)

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._linalg import adjoint, norm
-from sketchjax._operands import Matrix, SameMatrix, View, stored_entries
+from sketchjax._operands import Matrix, SameMatrix, View, as_matrix, stored_entries
 from sketchjax._operands.closures import reads
 from sketchjax._protocol.method import Method, goal_of, is_built_in, stepping
 from sketchjax._protocol.phases import Phases
@@ -127,11 +127,15 @@ def sketched_side(method: Sketched, M: SameMatrix) -> SameMatrix:
     return adjoint(M) if method.sketches_rows else M
 
 
+@eqx.filter_jit  # so that the questions below trace a method once for each shape of A
+def _drawn(method: Sketched, key: PRNGKeyArray, X: Array, A: Matrix) -> Draw:
+    return method.draw_sketch(key, X, A)
+
+
 def _drawing(method: Sketched, A: Matrix) -> ClosedJaxpr:
+    A, key = A if eqx.is_array(A) else as_matrix(A), jax.eval_shape(jax.random.key, 0)
     X = jax.ShapeDtypeStruct(goal_of(method).shape(A), A.dtype)
-    return jax.make_jaxpr(lambda X, key: method.draw_sketch(key, X, A))(
-        X, jax.eval_shape(jax.random.key, 0)
-    )
+    return jax.make_jaxpr(lambda X, key: _drawn(method, key, X, A))(X, key)
 
 
 def typical_draw(method: Sketched, A: Matrix) -> jax.ShapeDtypeStruct:

@@ -1,5 +1,6 @@
 """Sets of indices: one at random, or all of them."""
 
+import functools
 import itertools
 import math
 
@@ -20,6 +21,7 @@ def require_enough(n: int, size: int) -> None:
         )
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def subset(key: PRNGKeyArray, n: int, size: int) -> Int[Array, " size"]:
     """Distinct indices, every subset equally likely (Floyd's method: no work of order n)."""
     require_enough(n, size)

@@ -23,6 +23,7 @@ from sketchjax.optim._kron.step import Hyperparameters, step
 _RANK = 32  # 64 trained no better, and costs twice as much
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1, 3))
 def _no_statistics(layout: Layout, rank: int, seed: Array, dtype: jnp.dtype) -> Statistics:
     pairs = list(zip(layout.sides, layout.sketched, strict=True))
     left, right = (

@@ -59,19 +59,8 @@ def _setting(A: MatrixLike, method: SketchAndProject, sketches: tuple[type, ...]
     return in_precision(s, s.dtype)
 
 
-@gathered
-def convenient(A: MatrixLike, method: SketchAndProject) -> Convenient:
-    """The probabilities pᵢ ∝ ‖GSᵢ‖_F² and their bound 1 − σᵣ(G𝕊)²/‖G𝕊‖_F².
-
-    𝕊 holds the outcomes of a `Uniform`, `Weighted` or `Finite` sketch side by side, and G is
-    A*A for SATAX. For the coordinate sketches, the bound does not depend on τ.
-
-    Examples:
-        >>> A = jnp.diag(jnp.array([1.0, 2.0]))
-        >>> print(sj.rates.convenient(A, sj.SATAX(sj.sketches.Uniform(1))))
-        Convenient(rho=0.941176, gap=0.05882)
-    """
-    s = _setting(A, method, (Uniform, Weighted, Finite))
+@eqx.filter_jit
+def _convenient(s: Setting, method: SketchAndProject) -> Convenient:
     G = block(sketched_side(method, s.problem.A), method.block_power)
     sketch = cast(Uniform | Weighted | Finite, method.sketch)
     if isinstance(sketch, Finite):
@@ -87,8 +76,28 @@ def convenient(A: MatrixLike, method: SketchAndProject) -> Convenient:
     return Convenient(*figures(s.status, gap), sketch)
 
 
+@gathered
+def convenient(A: MatrixLike, method: SketchAndProject) -> Convenient:
+    """The probabilities pᵢ ∝ ‖GSᵢ‖_F² and their bound 1 − σᵣ(G𝕊)²/‖G𝕊‖_F².
+
+    𝕊 holds the outcomes of a `Uniform`, `Weighted` or `Finite` sketch side by side, and G is
+    A*A for SATAX. For the coordinate sketches, the bound does not depend on τ.
+
+    Examples:
+        >>> A = jnp.diag(jnp.array([1.0, 2.0]))
+        >>> print(sj.rates.convenient(A, sj.SATAX(sj.sketches.Uniform(1))))
+        Convenient(rho=0.941176, gap=0.05882)
+    """
+    return _convenient(_setting(A, method, (Uniform, Weighted, Finite)), method)
+
+
 @eqx.filter_jit
-def _predicted(logs: Array, active: Array, size: int) -> Array:
+def _predicted(s: Setting) -> Prediction:
+    A, active = s.problem.A, s.active
+    method = cast(SketchAndProject, s.problem.method)  # it holds the b that Kaczmarz was given
+    sigma, size = lapack.svdvals(dense(A))[: len(active)], typical_draw(method, A).shape[-1]
+    logs = 2 * method.block_power * jnp.log(jnp.where(active, safe_divide(sigma, sigma[0]), 1))
+
     def spectrum(log_g: Array) -> Array:
         return jnp.where(active, jax.nn.sigmoid(log_g + logs), 0)
 
@@ -104,7 +113,8 @@ def _predicted(logs: Array, active: Array, size: int) -> Array:
         bisect,
         lambda linear, y: safe_divide(y, linear(jnp.ones_like(y))),
     )
-    return jnp.sort(jnp.where(active, spectrum(log_g), jnp.nan))
+    values = jnp.sort(jnp.where(active, spectrum(log_g), jnp.nan))
+    return Prediction(*figures(s.status, jnp.where(active[0], values[0], 1)), values)
 
 
 @gathered
@@ -114,9 +124,4 @@ def predict_gaussian(A: MatrixLike, method: SketchAndProject) -> Prediction:
     For SATAX wᵢ = σᵢ⁴. The formula follows Dereziński and Rebrova (arXiv:2208.09585). It is
     close when τ is large and the spectrum is not steep; nothing is sampled.
     """
-    s = _setting(A, method, (Gaussian,))
-    sigma = lapack.svdvals(dense(s.problem.A))[: len(s.active)]
-    logs = 2 * method.block_power * jnp.log(jnp.where(s.active, safe_divide(sigma, sigma[0]), 1))
-    posed = cast(SketchAndProject, s.problem.method)  # it holds the b that Kaczmarz was given
-    spectrum = _predicted(logs, s.active, typical_draw(posed, s.problem.A).shape[-1])
-    return Prediction(*figures(s.status, jnp.where(s.active[0], spectrum[0], 1)), spectrum)
+    return _predicted(_setting(A, method, (Gaussian,)))

@@ -3,9 +3,7 @@
 from typing import TypeAlias, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from sketchjax._linalg import frozen, is_traced
 from sketchjax._methods.projections.extended_kaczmarz import ExtendedKaczmarz
@@ -27,6 +25,7 @@ from sketchjax.rates._model.by_trial import ByTrial, floating_leaves, is_linear,
 from sketchjax.rates._model.lifted import InOrder, Lifted, Recurrence
 from sketchjax.rates._model.projection import Coupled, Model, Sides, Source
 from sketchjax.rates._model.setting import Setting, setting
+from sketchjax.sketches._base import Draw
 
 Subject: TypeAlias = Model | Coupled | Lifted
 
@@ -46,17 +45,10 @@ def is_built_in_projection(method: MethodLike) -> bool:
     return isinstance(method, SketchAndProject) and is_built_in(method, *names)
 
 
-def _stated_sides(method: SketchAndProject, A: Matrix) -> Sides:
-    found: list[Sides] = []
-
-    def look(S: Array) -> None:
-        U, V = method.projectors(S, A)
-        found.append(
-            "right" if U is None else "left" if V is None else "symmetric" if U is V else "both"
-        )
-
-    jax.eval_shape(look, typical_draw(method, A))
-    return found[0]
+@eqx.filter_jit  # it is only ever traced, and this does so once for each shape
+def _stated_sides(method: SketchAndProject, S: Draw, A: Matrix) -> Sides:
+    U, V = method.projectors(S, A)
+    return "right" if U is None else "left" if V is None else "symmetric" if U is V else "both"
 
 
 def model_of(s: Setting, method: Method) -> Model | None:
@@ -66,7 +58,7 @@ def model_of(s: Setting, method: Method) -> Model | None:
     if isinstance(method, SketchAndProject):
         if is_adaptive(method, A):
             return None
-        sides = _stated_sides(method, A)
+        sides = eqx.filter_eval_shape(_stated_sides, method, typical_draw(method, A), A)
         if is_built_in_projection(method):
             return Model(s, method, sides, "block")
         if is_traced(s):
