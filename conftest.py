@@ -25,9 +25,11 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 if not os.environ.get("SKETCHJAX_FULL_COMPILER"):
     jax.config.update("jax_disable_most_optimizations", True)
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # for the tests' own processes
-    if jax.__version_info__ < (0, 11):  # later versions have dropped the first flag
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-        os.environ.setdefault("XLA_FLAGS", flags)
+    flags = "--xla_cpu_parallel_codegen_split_count=1"
+    flags += " --xla_disable_hlo_passes=while-loop-invariant-code-motion"  # slow on nested loops
+    if jax.__version_info__ < (0, 11):  # later versions have dropped this one
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
@@ -54,6 +56,15 @@ def _doctest_names(doctest_namespace):
 def _release_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def optimised():
+    """The compiler's optimisations, for a test that runs for longer than it compiles."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(scope="session")

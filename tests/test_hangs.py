@@ -57,7 +57,11 @@ PROGRAMS = {
         assert distance(updates[1][9], optimizer.update(one, optimizer.init(one))[0][1]) < 1e-3
     """,
     "the rest": """
-        from test_everywhere import A, FUNCTIONS, KEY
+        from test_everywhere import A, COORDINATES, FUNCTIONS, KEY
+        # Sketches that are listed take the same factorisations as sampled ones, in far less time.
+        FUNCTIONS["estimate"] = lambda key, M: sj.rates.estimate(
+            key, M, COORDINATES, chains=32, steps=8
+        ).gap
         batch = (A * np.linspace(1, 2, 600)[:, None, None]).astype("f4")
         for name in "sketched_newton kaczmarz_newton run CoordinateDescent exact estimate".split():
             f = jax.vmap(lambda M: FUNCTIONS[name](KEY, M))

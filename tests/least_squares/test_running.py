@@ -87,6 +87,7 @@ def row_by_row(A, b, forget):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("forget", [0.999, 1])
+@pytest.mark.usefixtures("optimised")
 def test_a_million_rows_in_float32_with_a_column_that_sleeps(forget):
     A = gaussian(0, (10**6, 5), np.float32) + np.float32(1)
     A[1000:-300, 2], A[:, 4] = 0, A[:, 0] - A[:, 1]

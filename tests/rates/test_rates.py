@@ -49,6 +49,7 @@ TRUE_GAP = gaps(projectors(A.T @ A))[1]
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("size", [1, 4])
+@pytest.mark.usefixtures("optimised")
 def test_orthogonal_matrices_have_a_closed_form(size):
     Q, method = orthonormal(0, 6, 6), sj.SATAX(Uniform(size))
     assert rates.bound(Q, method).rho == pytest.approx(1 - size / 6, abs=1e-13)
@@ -81,6 +82,7 @@ def test_one_sided_methods(make, M, block):
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.usefixtures("optimised")
 def test_saxas(dtype):
     M = with_eigenvalues(5, [2, -1.5, 1.2, 1], dtype)
     every, symmetric = (
@@ -194,6 +196,7 @@ def test_acceleration_parameters():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_estimate_is_close_and_its_interval_covers():
     found = [rates.estimate(jax.random.key(i), A, SATAX, chains=2048, steps=400) for i in range(20)]
     assert all(f.gap == pytest.approx(TRUE_GAP, rel=0.02) and f.resampled for f in found)
@@ -202,6 +205,7 @@ def test_the_estimate_is_close_and_its_interval_covers():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_interval_covers_a_large_gap_with_few_chains():
     """Here the mean of the logarithms falls short by as much as the interval is wide."""
     subsets = itertools.combinations(range(6), 3)

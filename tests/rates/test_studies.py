@@ -84,6 +84,7 @@ def test_sweep():
     ("name", "method"), [("Maragal_1", sj.SATAX()), ("karate", sj.SATAX(Uniform(3)))]
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_real_matrices(data, name, method):
     study = rates.study(KEY, read_matrix(data / f"{name}.mtx.gz"), method, chains=1024, steps=400)
     assert study.bound.gap <= study.exact.gap <= 2 * study.bound.gap
