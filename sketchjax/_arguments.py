@@ -79,6 +79,7 @@ def flag(value: object, name: str) -> bool:
 def per_matrix(value: Any, name: str, batch: tuple[int, ...], dtype: np.dtype) -> AnyArray:
     """A non-negative number for each matrix of a batch, checked now unless it is traced."""
     whole = dtype.kind == "i"
+    # The usual case, a plain number that float32 holds, takes no arrays.
     if type(value) in (int, float) and 0 <= value < 1e38 and not batch and not whole:
         return dtype.type(value)
     xp: ModuleType = jnp if is_traced(value) else np

@@ -46,6 +46,8 @@ from sketchjax._pseudoinverse.staged.root_form import dropped_part
 from sketchjax._pseudoinverse.staged.svd import by_svd
 from sketchjax._status import Status
 
+_ROOT_ERROR = 1000  # in eps: rounding keeps R this near TW, and other forms are nowhere near
+
 
 def hermitian_part(A: SameMatrix) -> SameMatrix:
     return A if isinstance(A, Operator) else A / 2 + adjoint(A) / 2
@@ -142,7 +144,7 @@ def _known(F: Factorization, A: Matrix) -> Known:
     cut = Filter(cuts * 1.0, 0, root)
     truncated = (F.rank < n) & cut.truncates(F.rank, largest, dropped, options)
     z = adjoint(W) @ probes(1, (n, 2), W.dtype)
-    is_root = norm(T @ (W @ z) - R @ z) <= 1000 * eps(A) * largest * norm(W @ z)
+    is_root = norm(T @ (W @ z) - R @ z) <= _ROOT_ERROR * eps(A) * largest * norm(W @ z)
 
     def by_singular_vectors() -> Array:
         if width < n:  # the columns of such factors are singular vectors already

@@ -12,6 +12,7 @@ from sketchjax._status import Status
 
 # These records hold JAX's arrays, NumPy's arrays and numbers, or only the types of arrays.
 Leaf: TypeAlias = Any
+ROUNDING_LEVEL = 8  # in eps·‖A‖: so much of A can come from rounding its entries
 
 
 class Route(enum.IntEnum):
@@ -92,7 +93,7 @@ class Filter(NamedTuple):
         the default one only removes noise from a function that is smooth in A.
         """
         if self.root is None:
-            return options.spectral | (dropped > 8 * options.eps * largest)
+            return options.spectral | (dropped > ROUNDING_LEVEL * options.eps * largest)
         cuts = (self.cutoff(largest) > options.noise * largest) | (dropped >= self.root)
         return cuts if self.limit is None else cuts | (rank == self.limit)
 

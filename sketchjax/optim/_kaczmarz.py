@@ -22,6 +22,7 @@ _START = 1e-2  # the first λ
 _RATE = 0.1  # the largest η that is chosen
 _TRUST = 0.5  # how far the residuals may stray from their linear model, relative to its change
 _WINDOW = 32  # the first count at which progress is judged; then at each doubling
+_STALLED, _FALLING = 0.8, 0.4  # ratios of two windows' losses; a loss that falls as 1/k gives 0.5
 
 
 class _Pace(NamedTuple):
@@ -53,7 +54,7 @@ def _paced(pace: _Pace, count: Array, loss: Array) -> _Pace:
     total = pace.total + lax.stop_gradient(loss)
     mean = total / jnp.where(count > _WINDOW, count // 2, count)
     ratio = safe_divide(mean, pace.previous)
-    factor = jnp.select([ratio > 0.8, ratio < 0.4], [0.5, 2], 1).astype(loss.dtype)
+    factor = jnp.select([ratio > _STALLED, ratio < _FALLING], [0.5, 2], 1).astype(loss.dtype)
     judged = _Pace(jnp.minimum(pace.rate * factor, _RATE), 0 * total, mean)
     due = (count >= _WINDOW) & (count & (count - 1) == 0)
     return jax.tree.map(lambda a, b: jnp.where(due, a, b), judged, pace._replace(total=total))

@@ -12,6 +12,7 @@ from sketchjax.rates._arrays import squared, unit
 
 _ITERATIONS = 1000  # a guard: some tens are usual
 _ROUGH_ITERATIONS = 40  # only a cluster needs more, and any of its vectors serves
+_INDEPENDENT = 0.25  # the square that a new unit vector keeps when it is orthogonalised again
 
 
 def padded(M: Inexact[Array, "d d"], active: Bool[Array, " d"]) -> Inexact[Array, "d d"]:
@@ -79,10 +80,10 @@ def lowest(
         for _ in range(2):
             change = unit(change[None])[0]
             change = change - (basis.conj() @ change) @ basis
-        change = unit(change[None] * (squared(change[None]) > 0.25))
+        change = unit(change[None] * (squared(change[None]) > _INDEPENDENT))
         basis = xp.concatenate([basis, change])
         images = xp.concatenate([images, apply(change.reshape(start.shape)).reshape(1, -1)])
-        small = padded(basis.conj() @ images.T, squared(basis[:, None]) > 0.25)
+        small = padded(basis.conj() @ images.T, squared(basis[:, None]) > _INDEPENDENT)
         y = eigenbasis((small + adjoint(small)) / 2)[:, 0]
         moved = squared(y[None, 1:]) ** 0.5
         turn = xp.stack([y, xp.append(-moved, safe_divide(y[0].conj() * y[1:], moved))])

@@ -228,7 +228,6 @@ def test_hybrid_converges_for_every_key(inner):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
 def test_acceleration_saves_more_as_the_condition_grows():
     plain = sj.SATAX(Uniform(2))
 

@@ -57,7 +57,6 @@ def test_the_published_extended_bound_and_a_study_under_jit():
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("omega", [1.5, 1, 5])
-@pytest.mark.usefixtures("optimised")
 def test_the_averaged_bound_and_rate(omega):
     method = sj.Averaged(sj.Kaczmarz(Uniform(1)), 2, omega)
     maps = [np.eye(3) - omega * (P + Q) / 2 for P in ROWS for Q in ROWS]
@@ -88,7 +87,6 @@ def test_a_tail_average_has_no_theory():
         np.diag(np.geomspace(1, 30, 12)) + 0.1,
     ],
 )
-@pytest.mark.usefixtures("optimised")
 def test_a_true_rate_past_the_limit_is_enclosed(monkeypatch, M, sketch):
     method = sj.SAXAS(sketch)
     truth = rates.exact(M, method)

@@ -49,7 +49,6 @@ TRUE_GAP = gaps(projectors(A.T @ A))[1]
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("size", [1, 4])
-@pytest.mark.usefixtures("optimised")
 def test_orthogonal_matrices_have_a_closed_form(size):
     Q, method = orthonormal(0, 6, 6), sj.SATAX(Uniform(size))
     assert rates.bound(Q, method).rho == pytest.approx(1 - size / 6, abs=1e-13)
@@ -82,7 +81,6 @@ def test_one_sided_methods(make, M, block):
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-@pytest.mark.usefixtures("optimised")
 def test_saxas(dtype):
     M = with_eigenvalues(5, [2, -1.5, 1.2, 1], dtype)
     every, symmetric = (

@@ -114,7 +114,6 @@ BALL = sj.Momentum(sj.SATAX(Uniform(1)), 0.2)
         (*[sj.Momentum(sj.SAXAS(Uniform(3)), 0.1)] * 2, DEFINITE),
     ],
 )
-@pytest.mark.usefixtures("optimised")
 def test_sampled_rates_with_momentum_or_an_order(method, known, M):
     truth = float(rates.exact(M, known).gap)
     study = rates.study(KEY, M, method, samples=None if method is not known else 100, steps=600)
@@ -196,7 +195,6 @@ def test_an_estimate_that_has_not_settled_gives_no_interval():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [2, pytest.param(8, marks=pytest.mark.slow)])
-@pytest.mark.usefixtures("optimised")
 def test_gaussian_chains_follow_the_theory(size):
     M = with_spectrum(14, 12, np.linspace(1, 1.5, 10), np.complex128 if size > 2 else np.float32)
     study = rates.study(KEY, M, sj.SATAX(Gaussian(size)), steps=100)

@@ -5,6 +5,8 @@ from sketchjax._linalg.lsqr import Block, Map, Progress, lsqr
 from sketchjax._pseudoinverse.problem import Filter, Options
 
 MAX_STEPS = 10_000  # enough for κ up to about 500 in double precision
+_STATIONARY = 4  # in eps·‖A‖‖r‖: a smaller gradient is rounding error
+_DRIFT = 200  # in eps: how far rounding may part the true gradient from the recurrences'
 
 
 def step_limit(options: Options) -> int:
@@ -21,10 +23,10 @@ def by_iteration(A: Map, B: Block, cut: Filter, unit: float, limit: int) -> tupl
 
     def done(at: Progress) -> Block:
         solved = at.residual <= unit * (sizes + at.largest * lengths(at.x))
-        return solved | (at.gradient <= 4 * unit * at.largest * at.residual) | beyond(at)
+        return solved | (at.gradient <= _STATIONARY * unit * at.largest * at.residual) | beyond(at)
 
     end = lsqr(A, B, done, limit)
     # The recurrences drift from the true residual, and know nothing of a wrong adjoint.
     gradient = lengths(A.backward(B - A.forward(end.x)))
     scale = end.largest * (sizes + end.largest * lengths(end.x))
-    return end.x, (~end.active & ~beyond(end) & (gradient <= 200 * unit * scale)).all()
+    return end.x, (~end.active & ~beyond(end) & (gradient <= _DRIFT * unit * scale)).all()

@@ -21,11 +21,12 @@ _HEIGHT = 12  # the sketch's rows for each column of A
 _COPIES = 4  # the rows of the sketch that each row of A enters
 _RUNS = 6  # of LSQR, at most
 _STEPS = 100  # of a run, at most; each gains a factor of about √_HEIGHT
+_PER_SIDE = 64  # columns of A for each of B; with fewer, the steps cost more than a QR
 
 
 def pays(shape: tuple[int, ...], columns: int) -> bool:
     m, n = max(shape), min(shape)
-    return m >= 2 * _HEIGHT * n and n >= 64 * columns
+    return m >= 2 * _HEIGHT * n and n >= _PER_SIDE * columns
 
 
 def _sketch(m: int, count: int, seed: int, dtype: np.dtype) -> scipy.sparse.csr_array:

@@ -20,7 +20,7 @@ from sketchjax._pseudoinverse.host.kernels.blas import (
 )
 from sketchjax._pseudoinverse.host.root_form import Inverse
 from sketchjax._pseudoinverse.host.routes import choice
-from sketchjax._pseudoinverse.problem import Form, Options, Problem, Result, Route
+from sketchjax._pseudoinverse.problem import ROUNDING_LEVEL, Form, Options, Problem, Result, Route
 from sketchjax._status import Status
 
 _BREAK_EVEN = 40  # an entry of a sparse product costs about as much as this many dense ones
@@ -66,7 +66,7 @@ class Solve:
         if options.hermitian and finite and n:  # estimate ‖A − A*‖_F / ‖A‖_F
             image = dot(A, V := random(0, (n, PROBES), A.dtype))
             skew = nrm2(image - adjoint_dot(A, V)) / max(nrm2(image), 1e-30)
-        if skew > 8 * eps(A) and not isinstance(A, LinearOperator):
+        if skew > ROUNDING_LEVEL * eps(A) and not isinstance(A, LinearOperator):
             A = (A + adjoint(A)) / 2
         self.A, self.status = A, Status(cut.status(finite, skew <= eps(A) ** 0.5))
         self.given, self.share = cut.scaled(scale)

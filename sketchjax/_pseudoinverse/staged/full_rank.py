@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from sketchjax._linalg import adjoint, default_rtol, eps, norm
 from sketchjax._linalg.batches import memberwise
 from sketchjax._pseudoinverse.accuracy import allowance
-from sketchjax._pseudoinverse.problem import Filter, Route
+from sketchjax._pseudoinverse.problem import ROUNDING_LEVEL, Filter, Route
 from sketchjax._pseudoinverse.staged.root_form import Inverse
 
 
@@ -31,7 +31,7 @@ def _keeps_all(n: int, cut: Filter) -> Bool[Array, ""] | bool:
 def _is_clear(A: Array, W: Array, cut: Filter) -> Bool[Array, ""]:
     """Whether σₙ exceeds the cut-off, and leaves refinement something to work with."""
     size = norm(A)
-    floor = jnp.maximum(cut.cutoff(size), 8 * eps(A) * size)
+    floor = jnp.maximum(cut.cutoff(size), ROUNDING_LEVEL * eps(A) * size)
     return (floor * norm(W) < 1) & _keeps_all(A.shape[1], cut)
 
 

@@ -33,10 +33,12 @@ from sketchjax._pseudoinverse.staged.sketch import by_sketch
 from sketchjax._pseudoinverse.staged.svd import by_svd
 from sketchjax._status import Status
 
+_LEAST_SKETCH = 32  # a smaller one would save too little to be worth compiling
+
 
 def _sketch_sizes(n: int) -> list[int]:
     """Each is four times the last, so that failures add little to the cost that the rank sets."""
-    return [size for size in (n // 48, n // 12, n // 3) if size >= 32]
+    return [size for size in (n // 48, n // 12, n // 3) if size >= _LEAST_SKETCH]
 
 
 def _padded(M: Array, width: int) -> Array:
@@ -76,7 +78,7 @@ class Solve:
         elif not options.hermitian:
             routes = [lambda A: by_gram(A, cut), lambda A: by_qr(A, cut)]
             routes = routes if cut.root is None and not options.sharded else routes[:1]
-        lone_square = options.members == 1 and m == n > 8
+        lone_square = options.members == 1 and m == n > 8  # from there on, LU runs far faster
         if options.width < n or (is_trivial(A.shape, options.members) and not lone_square):
             routes = []  # `rank` is sure to cut, or the SVD is as fast and compiles sooner
         routes.append(lambda A: by_svd(A, cut, options))

@@ -18,6 +18,7 @@ from sketchjax._operands import finite_part
 
 Rule = Literal["bfgs", "saxas"]
 Block = Float[Array, "n k"]
+_NOISE = 100  # in eps: the products carry the rounding errors of a whole backward pass
 
 
 def definite_basis(S: Block, Y: Block) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
@@ -31,7 +32,7 @@ def definite_basis(S: Block, Y: Block) -> tuple[Float[Array, "k k"], Float[Array
     noise = eps(H) * norm(S, 0) * norm(Y, 0)
     scale = safe_divide(1, jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(H)), noise)))
     values, vectors = lapack.eigh(finite_part(scale[:, None] * H * scale[None, :]))
-    values = jnp.where(jnp.abs(values) > 100 * eps(H) * jnp.abs(values).max(), values, 0)
+    values = jnp.where(jnp.abs(values) > _NOISE * eps(H) * jnp.abs(values).max(), values, 0)
     T = scale[:, None] * vectors * safe_divide(1, jnp.sqrt(jnp.abs(values)))[None, :]
     return T, jnp.sign(values)
 

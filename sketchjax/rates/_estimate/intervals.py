@@ -8,6 +8,7 @@ from sketchjax.rates._estimate.guide import TOLERABLE_BIAS
 from sketchjax.rates._rate import Estimate, figures, margin_of
 
 _BIAS_ALLOWANCE = 1.5  # the bias is itself estimated, to within about a third
+_STEADY = 0.002  # a drift of this share of the rate is under what an interval shows
 
 
 def _variance_ratios(groups: int) -> list[float]:
@@ -45,7 +46,7 @@ def combined(
     early, late = (part.mean(1) for part in xp.array_split(logs, 2, axis=1))
     drift = abs((late - early).mean())
     scatter = margin_of(late - early)
-    steady = drift <= 2 * scatter + 0.002 * abs(centre)
+    steady = drift <= 2 * scatter + _STEADY * abs(centre)
     unbiased = (bias <= margins[0] / 3) | (steady & (abs(centre) * periods >= decay))
     settled = unbiased | (bias <= TOLERABLE_BIAS * abs(centre))
     allowance = xp.where(unbiased, 0, _BIAS_ALLOWANCE * bias)

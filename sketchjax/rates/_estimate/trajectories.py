@@ -41,6 +41,7 @@ _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _KEPT = 2**24  # errors kept for the quantiles, over all runs and steps
 _BLOCK = 128  # columns, from which a matrix product is no longer held up by memory
 _EFFECTIVE_RUNS = 64  # a mean that rests on so many is good to about an eighth
+_BEND = 0.05  # the change of slope, as a share of it, at which a curve still counts as straight
 
 
 class Trajectories(eqx.Module):
@@ -145,7 +146,7 @@ def _slope(log_mean: Array, log_groups: Array, last: Array, status: Array) -> Es
 
     centre = slope(log_mean)
     margin = margin_of(slope(log_groups))
-    straight = abs(slope(log_mean, 3 * last // 4) - centre) <= 0.05 * abs(centre) + margin
+    straight = abs(slope(log_mean, 3 * last // 4) - centre) <= _BEND * abs(centre) + margin
     settled = straight & (centre * last <= -4) & (last >= 4)
     gaps = (-xp.expm1(centre + sign * margin) for sign in (0, 1, -1))
     needed = xp.where(settled, last, xp.maximum(8 / abs(centre), 4 * len(log_mean)))

@@ -16,6 +16,7 @@ _OVERHEAD = 1e6  # of a step in NumPy, in the operations that would take as long
 def _of_one(moments: Moments, steps: int) -> Float[Array, " steps+1"]:
     first = moments.first()
     xp = namespace(first)
+    # Finding the modes costs some tens of steps, and fewer digits need fewer modes.
     if xp is np and steps > 30 and steps * (moments.cost + _OVERHEAD) > _STEPPED:
         tolerance = 1e-8 if moments.cost < _STEPPED / 100 else 1e-4
         if moments.tolerance and not moments.outcomes.enumerated:

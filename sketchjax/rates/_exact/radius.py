@@ -22,13 +22,14 @@ def radius(law: Law, tolerance: float) -> float:
     least = float(np.abs(np.linalg.eigvals(F)).max() ** 2)
     start = np.eye(d, dtype=F.dtype).ravel()
     if np.trace(law.noise(start.reshape(d, d))).real <= 1e-14 * d * (1 - least) + _ROUNDING:
-        return least
+        return least  # T is not random, but for rounding
 
     @functools.cache
     def excess(log_distance: float) -> float:
         nonlocal start
         rho = least + math.exp(log_distance)
         powers = [F / rho**0.5]
+        # Squaring sums the series up to where its terms are negligible, or plainly diverge.
         while 1e-9 < np.abs(powers[-1]).max() < 1e100 and len(powers) < 64:
             powers.append(powers[-1] @ powers[-1])
 

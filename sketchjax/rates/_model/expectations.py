@@ -133,7 +133,7 @@ class Expectations:
             unseen = xp.where(fresh == 0, 3 / outcomes.count, 0)
             low = xp.maximum(gap - 2 * xp.maximum(error, fresh_error), 0)
             high = xp.minimum(xp.maximum(fresh + 2 * fresh_error + unseen, gap + 2 * error), 1)
-            missed = (gap < fresh / 4) | (fresh == 0)
+            missed = (gap < fresh / 4) | (fresh == 0)  # the minimiser found a hole in the sample
             gap = xp.where(missed, fresh, gap)
             if xp is np and missed and s.status == Status.success:
                 warn(
@@ -142,6 +142,7 @@ class Expectations:
                     "so the gap is known only roughly. Read its interval, or raise `samples`.",
                 )
         power = model.method.block_power if model.source == "block" and not model.two_sided else 2
+        # A gap is about κ^(−2·power) over the rank, so a zero may then be one that was not seen.
         hidden = (gap == 0) & (s.condition ** (-2.0 * power) < 1e4 * floor)
         status = xp.where((s.status == Status.success) & hidden, Status.unresolved, s.status)
         if xp is np and status == Status.unresolved:

@@ -24,6 +24,7 @@ from sketchjax.rates._model.projection import Model
 from sketchjax.rates._model.setting import Setting
 
 _PARTS = 4  # of a sample; their scatter gives its interval
+_ORDERS = math.factorial(7)  # are listed; with one more block, a sample is smaller
 
 
 class Law(NamedTuple):
@@ -158,7 +159,7 @@ class InOrder(Lifted):
         model = self.model if self.model.source == "block" else in_precision(self.model, self.dtype)
         table = self.flat.basis(fetched(model.pairs(fetched(self.blocks, double=True)), True))
         N, d = self.period, self.dimension
-        enumerated = not self.shuffles or math.factorial(N) <= (samples or 5040)
+        enumerated = not self.shuffles or math.factorial(N) <= (samples or _ORDERS)
         if enumerated:
             orders = np.array([*itertools.permutations(range(N))] if self.shuffles else [range(N)])
         else:

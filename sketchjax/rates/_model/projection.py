@@ -28,7 +28,7 @@ Pairs = tuple[Inexact[Array, "count tau r"], Inexact[Array, "count tau r"] | Non
 
 
 def _psd_root(Z: Array, power: float) -> Array:
-    """W with W*W = Z^power."""
+    """W with W*W = Z^power. A root would magnify the rounding of a trial step, so that is cut."""
     values, vectors = lapack.eigh(Z)
     sizes = jnp.where(values > 1e3 * eps(Z), jnp.abs(values) ** (power / 2), 0)
     return sizes[:, None] * adjoint(vectors)

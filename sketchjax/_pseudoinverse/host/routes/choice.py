@@ -29,12 +29,13 @@ from sketchjax._pseudoinverse.problem import Filter, Route
 from sketchjax._status import Status
 
 _PROBED = 192  # with fewer columns, two blocks of the probe cost as much as a whole route
+_FEW = 8  # columns, for which no route and no look at symmetry is worth its Python
 
 
 def _is_tiny(shape: tuple[int, ...]) -> bool:
     """Whether LAPACK's SVD takes less time than the Python of any other route."""
     m, n = shape
-    return n <= 8 or (m > n and m * n * n <= 48**3)
+    return n <= _FEW or (m > n and m * n * n <= 48**3)
 
 
 def _is_hermitian(A: NDArray) -> bool:
@@ -101,7 +102,7 @@ def fallback(A: HostMatrix, cut: Filter, seed: int, hermitian: bool) -> Inverse:
     A, (m, n) = to_array(A), A.shape
     if _is_double(A) and not _is_tiny(A.shape) and not hermitian and (m > n or cut.root):
         return by_qr(A, cut, seed, spectral=cut.limit is not None)
-    return by_svd(A, cut, hermitian or (n > 8 and _is_hermitian(A)))
+    return by_svd(A, cut, hermitian or (n > _FEW and _is_hermitian(A)))
 
 
 def spectral(A: HostMatrix, cut: Filter, seed: int, hermitian: bool) -> Inverse:

@@ -26,6 +26,7 @@ _GUARD = 8  # a block's last vectors, which only speed up the others
 _MAX_SWEEPS = 8  # if more are needed, the spectrum has no gap at the cut-off
 _NOISE = 12  # the backward error to leave, in units of eps·σ₁
 _MAX_CONDITION = 3e4  # past it, a Gram matrix in A's own precision cannot find a null space
+_BREAKDOWN = 1e-5  # in eps·‖C‖: under it, one vector swamps the others in a block's solves
 
 
 class Limits(NamedTuple):
@@ -100,7 +101,7 @@ class Deflation:
         self.factors = self.factors_with(noise=2 * size) if by_lu else self.factors_with(32 * size)
         v = random(self.seed + 3, (len(self.C), 1), self.C.dtype)
         self.smallest, self.near = smallest_value(self.factors, v, self.squared, largest, cutoff)
-        return bool(self.smallest > (unit * 1e-5) ** (1 / self.power) * largest)
+        return bool(self.smallest > (unit * _BREAKDOWN) ** (1 / self.power) * largest)
 
     def _sweep(self, V: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """One step of inverse iteration with A*A, and the block's rising Ritz triplets."""
@@ -127,6 +128,7 @@ class Deflation:
             lag = self.factorize is LU  # U is half a sweep behind V
             error = 4 * ratio ** (2 * number - lag) * beyond
             pending = (sigma < 3 * cutoff) & (error > _NOISE * unit * largest)
+            # With the block's edge this near the cut-off, further sweeps would gain too little.
             stalled = cutoff / 12 < edge < 1.4 * cutoff and cutoff > least
             if stalled or not pending.any():
                 break
@@ -145,6 +147,7 @@ class Deflation:
         # Many pivots that are neither noise nor usable mean that A*A has lost too much.
         if self.squared and ((pivots > 100 * cutoff**2) & (pivots < least**2)).sum() > n // 32:
             return Outcome.unresolved, 0
+        # For more, eigh or the SVD costs less than the blocks would.
         if under > (max(block, n // 8) if hermitian else n // 3):
             return Outcome.too_many, 0
         if self.near > block and cutoff > least:

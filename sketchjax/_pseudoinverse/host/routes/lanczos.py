@@ -36,7 +36,8 @@ def _lanczos(
         previous, v = v, w - alpha * v - beta * previous
         T[j + 1, j] = beta = nrm2(v)
         top = T.max()
-        if not beta > 10 * unit * top or (j + 1 >= _FIRST_STEPS and not undecided(top)):
+        invariant = not beta > 10 * unit * top  # what is left of the next vector is rounding error
+        if invariant or (j + 1 >= _FIRST_STEPS and not undecided(top)):
             break
     return _Ritz(*eigh(T[: j + 1, : j + 1]), beta)
 

@@ -19,6 +19,7 @@ from sketchjax._pseudoinverse.problem import Filter
 _WINDOW = 16  # the vectors behind each estimate, and so the least oversampling
 _NOISE = 32  # what rounding may leave outside the basis, in units of eps·‖A‖_F
 _SHIFTED_PASSES = 6  # each gains several digits of conditioning
+_STEEP = 0.3  # A*A serves up to about κ = eps^−0.4, and the forecast is rough
 
 
 class Probe(NamedTuple):
@@ -44,6 +45,7 @@ def _new_block(Y: NDArray, basis: NDArray, seed: int) -> tuple[NDArray, NDArray]
         Y, total = dot(Y, factors.inverse_root().astype(Y.dtype)), dot(R, total)
         if not shifted:
             break
+        # A last pivot that is still near the shift, or near rounding, calls for another such pass.
         rough = abs(R[-1, -1]) ** 2 < 300 * max(shift, eps(Y) ** 2 * 1e3) * length**2
         shifted, length = rough and number < _SHIFTED_PASSES, 1
     return Y, total
@@ -52,7 +54,7 @@ def _new_block(Y: NDArray, basis: NDArray, seed: int) -> tuple[NDArray, NDArray]
 def probe(A: HostMatrix, cut: Filter, seed: int) -> Probe:
     """Sketch a tall A until nothing above the cut-off is left, or that is out of reach."""
     m, n = A.shape
-    width = 128 if n >= 2048 else 64 if n >= 512 else 32
+    width = 128 if n >= 2048 else 64 if n >= 512 else 32  # so that a block is a small part of n
     half, blocks = width // 2, -(-n // (2 * width))  # past n/2 vectors, other routes cost less
     basis = np.empty((n, blocks * width), A.dtype, "F")
     total, largest, missed, horizon = 0.0, 0.0, np.inf, np.inf
@@ -85,9 +87,8 @@ def probe(A: HostMatrix, cut: Filter, seed: int) -> Probe:
         # slower one. Early on, any of them may still end in a gap.
         room = (blocks - used + 1) * width
         decays = 2 * horizon * np.log(missed / enough) < room
-        if not (
-            horizon < 0.8 * room and (decays or horizon < 1.1 * earlier_horizon or 8 * size < n)
-        ):
+        holds, early = horizon < 1.1 * earlier_horizon, 8 * size < n
+        if not (horizon < 0.8 * room and (decays or holds or early)):
             break
     end = missed / total * np.exp(-(n - size) / (2 * horizon))
-    return Probe(None, 0, bool(end < eps(A) ** 0.3))
+    return Probe(None, 0, bool(end < eps(A) ** _STEEP))

@@ -32,6 +32,7 @@ def _svd_of_block(B: NDArray, cut: Filter) -> tuple[NDArray, NDArray, NDArray]:
     U = product(B, np.ascontiguousarray(V), np.empty(B.shape, B.dtype))
     sigma = lengths(U)
     least = sigma[max(cut.rank(sigma) - 1, 0)]
+    # The Gram matrix adds an error of κ²·eps in its own type, where κ·eps in B's is allowed.
     if sigma[0] * np.finfo(wide).eps <= 30 * least * eps(B):
         return np.divide(U, np.where(sigma > 0, sigma, 1), out=U), sigma, V.astype(B.dtype)
     Q, R = qr(B)
