@@ -4,7 +4,6 @@ from sketchjax import files, optim, plots, rates, sketches, timing
 from sketchjax._drivers import Solution, converge, run, satax_step, saxas_step
 from sketchjax._least_squares import RunningFit, lstsq
 from sketchjax._methods.block_bfgs import BlockBFGS
-from sketchjax._methods.memory import WithMemory
 from sketchjax._methods.newton_schulz import NewtonSchulz
 from sketchjax._methods.projections.coordinate_descent import CoordinateDescent
 from sketchjax._methods.projections.extended_kaczmarz import ExtendedKaczmarz
@@ -15,6 +14,7 @@ from sketchjax._methods.projections.range_projection import RangeProjection
 from sketchjax._methods.projections.satax import SATAX
 from sketchjax._methods.projections.saxas import SAXAS
 from sketchjax._methods.projections.xaats import XAATS
+from sketchjax._methods.with_memory import WithMemory
 from sketchjax._methods.wrappers.accelerated import Accelerated
 from sketchjax._methods.wrappers.averaged import Averaged
 from sketchjax._methods.wrappers.hybrid import Hybrid

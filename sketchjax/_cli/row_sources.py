@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchjax._cli.arguments import table_options
 from sketchjax._files import TableOptions, read_data
-from sketchjax._files.blocks import BYTES, Progress, read_blocks
+from sketchjax._files.blocks import BYTES, ByteCounter, read_blocks
 from sketchjax._files.common import Data, FileMatrix, note
 
 
@@ -76,7 +76,7 @@ def whole(options: argparse.Namespace, part: Part) -> Rows:
     return Rows(data.matrix, b, data.names, part)
 
 
-def _paired(options: argparse.Namespace, part: Part, progress: Progress) -> Iterator[Rows]:
+def _paired(options: argparse.Namespace, part: Part, progress: ByteCounter) -> Iterator[Rows]:
     for_A, for_b = table_options_for(options, part)
     blocks = read_blocks(part.A, options.name, for_A, False, progress)
     if part.b is None:
@@ -117,7 +117,9 @@ def _like(first: Rows, rows: Rows) -> Rows:
     return rows._replace(A=rows.A[:, list(map(rows.names.index, first.names))], names=first.names)
 
 
-def in_blocks(options: argparse.Namespace, parts: list[Part], progress: Progress) -> Iterator[Rows]:
+def in_blocks(
+    options: argparse.Namespace, parts: list[Part], progress: ByteCounter
+) -> Iterator[Rows]:
     """Blocks of one height, but for the last, so that their update compiles once."""
     blocks = itertools.chain.from_iterable(_paired(options, part, progress) for part in parts)
     first = next(blocks)

@@ -7,7 +7,7 @@ R. This is the form X = YA* without its squared condition number. XAATS is the m
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from sketchjax._drivers.set_up import Problem
+from sketchjax._drivers.set_up import ScaledProblem
 from sketchjax._linalg import adjoint, control, eps, orthonormalize
 from sketchjax._methods.projections.satax import SATAX
 from sketchjax._methods.projections.xaats import XAATS
@@ -19,7 +19,7 @@ _MAX_SIDE = 512  # past it, `orthonormalize` is slow
 _PASSES = 2  # the QR costs about as much as this many passes of plain steps
 
 
-def pays(problem: Problem, steps: int) -> bool:
+def pays(problem: ScaledProblem, steps: int) -> bool:
     """Whether the compact form applies, and earns back its QR within `steps`."""
     A, method = problem.A, problem.method
     if not isinstance(method, SATAX | XAATS) or type(method) not in (SATAX, XAATS) or problem.empty:
@@ -30,22 +30,22 @@ def pays(problem: Problem, steps: int) -> bool:
     return plain and steps >= _PASSES * method.steps_per_pass(A)
 
 
-def iterate(problem: Problem, keys: PRNGKeyArray) -> Array:
+def iterate(problem: ScaledProblem, keys: PRNGKeyArray) -> Array:
     """The iterate after a step for each key."""
     A, method = problem.A, problem.method
     assert isinstance(method, SATAX | XAATS)
-    turn = adjoint if method.sketches_rows else lambda M: M
+    tall = adjoint if method.sketches_rows else lambda M: M
     start = method.init(A, problem.x0)
-    Q = orthonormalize(dense(turn(A)), eps(A)).Q
-    Y, R, rows = turn(start) @ Q, adjoint(Q) @ turn(A), adjoint(Q)
+    Q = orthonormalize(dense(tall(A)), eps(A)).Q
+    Y, R, rows = tall(start) @ Q, adjoint(Q) @ tall(A), adjoint(Q)
     if problem.x0 is not None:
         # The part of x0 outside that form is multiplied by the same projectors as the error, as
         # are the columns of Y that face rows of zeros.
-        rows = jnp.concatenate([rows, turn(start) - Y @ rows])
+        rows = jnp.concatenate([rows, tall(start) - Y @ rows])
         Y = jnp.concatenate([Y, jnp.eye(len(Y), dtype=Y.dtype)], axis=1)
         R = jnp.concatenate([R, jnp.zeros_like(R)])
 
     def step(Y: Array, key: PRNGKeyArray) -> tuple[Array, None]:
         return SATAX().project(method.draw_sketch(key, start, A), Y, R), None
 
-    return turn(control.scan(step, Y, keys)[0] @ rows)
+    return tall(control.scan(step, Y, keys)[0] @ rows)

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import step_count
 from sketchjax._drivers import compact
-from sketchjax._drivers.set_up import Inputs, Problem, Solution, as_inputs
+from sketchjax._drivers.set_up import Inputs, ScaledProblem, Solution, as_inputs
 from sketchjax._linalg import compiled, control, shortcut
 from sketchjax._operands import MatrixLike, Values, compiler_placed
 from sketchjax._operands.closures import close
@@ -33,7 +33,10 @@ def _checkpointed_scan(body: Callable, state: PyTree, draws: PyTree) -> tuple[Py
 
 
 def _iterate(
-    problem: Problem, keys: PRNGKeyArray, record: Callable[[Array], PyTree] | None, checkpoint: bool
+    problem: ScaledProblem,
+    keys: PRNGKeyArray,
+    record: Callable[[Array], PyTree] | None,
+    checkpoint: bool,
 ) -> tuple[Array, PyTree]:
     draw, apply = phases_of(problem.method, problem.A)
 
@@ -57,7 +60,7 @@ def _run(
     record: Callable[[Array], PyTree] | None,
     checkpoint: bool,
 ) -> Solution:
-    problem, keys = Problem(inputs), jax.random.split(key, steps)
+    problem, keys = ScaledProblem(inputs), jax.random.split(key, steps)
     if record is None and compact.pays(problem, steps):
         # The QR behind the compact form has no derivative at a rank-deficient A; the steps do.
         iterate = shortcut(

@@ -93,7 +93,7 @@ def as_inputs(
     return inputs if x0 is None else inputs._replace(x0=as_iterate(x0, A, "x0", inputs.shape()))
 
 
-class Problem(eqx.Module):
+class ScaledProblem(eqx.Module):
     """A finite A and b of safe scale, with the method and the start that go with them."""
 
     A: Matrix

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import step_count
-from sketchjax._drivers.set_up import Inputs, Problem, Solution, as_inputs
+from sketchjax._drivers.set_up import Inputs, ScaledProblem, Solution, as_inputs
 from sketchjax._linalg import PROBES, compiled, control, eps, frozen, probes, seed_of
 from sketchjax._operands import MatrixLike, Values, compiler_placed, stored_entries
 from sketchjax._protocol import MethodLike
@@ -22,13 +22,13 @@ _SHARE = 1 / 10  # of the work that may go into estimates of the residual
 _OVERHEAD = 3e4  # of one step of a compiled loop, in the operations that would take as long
 
 
-class _Leg(NamedTuple):
+class _Stride(NamedTuple):
     state: PyTree
     steps: Int[Array, ""]
     estimate: Float[Array, ""]  # of the residual
 
 
-class _Progress(NamedTuple):
+class _Attempt(NamedTuple):
     state: PyTree
     steps: Int[Array, ""]
     threshold: Float[Array, ""]  # the sketched residual at which the exact one is next computed
@@ -37,7 +37,7 @@ class _Progress(NamedTuple):
     status: Int[Array, ""]
 
 
-def _shortest_stride(problem: Problem) -> int:
+def _shortest_stride(problem: ScaledProblem) -> int:
     """The steps between two estimates that keep them to their share."""
     A, entries = problem.A, math.prod(problem.goal.shape(problem.A))
     if isinstance(problem.goal, System):
@@ -48,7 +48,7 @@ def _shortest_stride(problem: Problem) -> int:
     return max(int(estimate / _SHARE / (step + _OVERHEAD)), 1) if math.isfinite(step) else 1
 
 
-def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) -> _Progress:
+def _solve(key: PRNGKeyArray, problem: ScaledProblem, tol: Array, max_steps: Array) -> _Attempt:
     A, method, goal = problem.A, problem.method, problem.goal
     seed = seed_of(key)
     image = A @ probes(seed, (A.shape[1], PROBES), A.dtype)
@@ -60,32 +60,32 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
     start = method.init(A, problem.x0)
     ceiling = jnp.maximum(estimate(start), 1) / eps(A)  # past it, no digit of the start is left
 
-    def stride(last: _Leg) -> _Leg:
+    def stride(last: _Stride) -> _Stride:
         # As the run grows longer, the estimates thin out, overshooting by at most 1/16.
         state, steps, _ = last
         length = jnp.clip(steps // 16, shortest, 16 * shortest)
         stop = steps + jnp.minimum(length, max_steps - steps)
         state = advance(state, steps, stop)
-        return _Leg(state, stop, estimate(state))
+        return _Stride(state, stop, estimate(state))
 
-    def attempt(progress: _Progress) -> _Progress:
-        def unfinished(leg: _Leg) -> Array:
-            far = ~(leg.estimate <= progress.threshold)
-            return far & (leg.estimate < ceiling) & (leg.steps < max_steps)
+    def attempt(before: _Attempt) -> _Attempt:
+        def unfinished(reached: _Stride) -> Array:
+            far = ~(reached.estimate <= before.threshold)
+            return far & (reached.estimate < ceiling) & (reached.steps < max_steps)
 
-        first = _Leg(progress.state, progress.steps, estimate(progress.state))
+        first = _Stride(before.state, before.steps, estimate(before.state))
         state, steps, guess = control.while_loop(unfinished, stride, first)
         X = problem.iterate(state)
         residual = goal.residual(X, A).astype(tol.dtype)
         small = residual <= tol
-        trusted = (progress.repairs > 0) | (problem.x0 is None)
+        trusted = (before.repairs > 0) | (problem.x0 is None)
         arrived = small & goal.is_limit(seed, X, A, tol, trusted)
         verdict = method.result_status(X, A)
         status = first_failure(
             (~(guess < ceiling), Status.diverged),
             (small & (verdict != Status.success), verdict),
             (arrived, Status.success),
-            (small & (progress.repairs >= _MAX_REPAIRS), Status.wrong_inverse),
+            (small & (before.repairs >= _MAX_REPAIRS), Status.wrong_inverse),
             (~small & (steps >= max_steps), Status.max_steps),
             (True, _RUNNING),
         )
@@ -94,27 +94,27 @@ def _solve(key: PRNGKeyArray, problem: Problem, tol: Array, max_steps: Array) ->
         # After a false alarm, wait until the estimate has fallen as far as the residual must.
         lowered = jnp.where(guess > 0, 0.95 * guess * tol / residual, -1)
         threshold = jnp.where(repair, tol, lowered)
-        return _Progress(state, steps, threshold, progress.repairs + repair, residual, status)
+        return _Attempt(state, steps, threshold, before.repairs + repair, residual, status)
 
     status = first_failure(
         (~problem.admitted, problem.status), (~(tol >= 0), Status.invalid_input), (True, _RUNNING)
     )
-    first = _Progress(start, jnp.int32(0), tol, jnp.int32(0), jnp.full_like(tol, jnp.nan), status)
-    return control.while_loop(lambda progress: progress.status == _RUNNING, attempt, first)
+    first = _Attempt(start, jnp.int32(0), tol, jnp.int32(0), jnp.full_like(tol, jnp.nan), status)
+    return control.while_loop(lambda before: before.status == _RUNNING, attempt, first)
 
 
 @compiled
 def _converge(key: PRNGKeyArray, inputs: Inputs, tol: Array, max_steps: Array) -> Solution:
-    problem = Problem(inputs)
+    problem = ScaledProblem(inputs)
     constant, tol = frozen((problem, tol))
     end = _solve(key, constant, tol, max_steps)
     X = problem.goal.differentiable(constant.iterate(end.state), problem.A)
-    futile = control.cond(
+    inconsistent = control.cond(
         end.status == Status.max_steps,
         lambda: constant.goal.unreachable(constant.A),
         lambda: jnp.array(False),
     )
-    status = jnp.where(futile, Status.inconsistent, end.status)
+    status = jnp.where(inconsistent, Status.inconsistent, end.status)
     return problem.solution(X, status, end.steps, end.residual)
 
 

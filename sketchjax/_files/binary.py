@@ -3,7 +3,7 @@
 import io
 import math
 import zipfile
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -14,8 +14,14 @@ from sketchjax._files.common import FileError, FileMatrix, check_size, choose
 NPY = b"\x93NUMPY"
 
 
-def read_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """(The shape, whether it is stored by columns, the dtype) of a .npy file of that size."""
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    by_columns: bool
+    dtype: np.dtype
+
+
+def read_header(stream: IO[bytes], size: int) -> Header:
+    """That of a .npy file of this size."""
     formats = np.lib.format
     first = formats.read_magic(stream) == (1, 0)
     header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
@@ -25,7 +31,7 @@ def read_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np
     if stream.tell() + math.prod(shape) * dtype.itemsize > size:
         _check_entries(shape)
         raise FileError(f"it is truncated: too short for the shape {shape} that it declares")
-    return shape, by_columns, dtype
+    return Header(shape, by_columns, dtype)
 
 
 def _check_entries(shape: tuple[int, ...]) -> None:
@@ -33,7 +39,7 @@ def _check_entries(shape: tuple[int, ...]) -> None:
 
 
 def read_npy(content: bytes) -> np.ndarray:
-    _check_entries(read_header(io.BytesIO(content), len(content))[0])
+    _check_entries(read_header(io.BytesIO(content), len(content)).shape)
     return np.load(io.BytesIO(content), allow_pickle=False)
 
 
@@ -44,7 +50,7 @@ def read_npz(content: bytes, name: str | None) -> FileMatrix:
             if not member.filename.endswith(".npy"):
                 raise FileError("it is a zip archive or a workbook, not .npz; export it as CSV")
             with archive.open(member) as stream:
-                _check_entries(read_header(stream, member.file_size)[0])
+                _check_entries(read_header(stream, member.file_size).shape)
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
         if not {"format", "shape", "data"} <= set(arrays):
             return arrays[choose(arrays.files, name)]

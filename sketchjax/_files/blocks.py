@@ -15,7 +15,7 @@ from sketchjax._files.common import Data, FileError, decode, is_wide_text, opene
 from sketchjax._files.read import format_of, in_double, naming, read_data
 
 BYTES = 2**22  # of a block; parsing a table takes some tens of times as much
-Progress = Callable[[int], object]  # is told how many more bytes of the file were read
+ByteCounter = Callable[[int], object]  # is told how many more bytes of the file were read
 
 
 def _npy_blocks(stream: IO[bytes], size: int) -> Iterator[Data]:
@@ -83,7 +83,7 @@ def read_blocks(
     name: str | None,
     table: tables.TableOptions,
     vector: bool,
-    progress: Progress,
+    progress: ByteCounter,
 ) -> Iterator[Data]:
     """What `read_data` gives, in parts. Formats other than .npy and tables are first read whole."""
     with contextlib.ExitStack() as stack:

@@ -10,6 +10,7 @@ _AMBIGUOUS = r"[+-]?[1-9]\d{0,2}%s\d{3}"
 MISSING = {"na", "n/a", "null", "none", "-", "?"}
 
 Rows = list[tuple[int, list[str]]]  # line numbers and cells
+_SAMPLE = 20  # lines that decide the delimiter: the last ones, which lie past any heading
 
 
 def number(cell: str, decimal: str) -> float | complex | None:
@@ -49,7 +50,7 @@ def delimiter_of(lines: list[str], decimal: str | None) -> str:
     """The first delimiter that turns most of a sample of lines into numbers."""
 
     def score(delimiter: str) -> float:
-        cells = [cell for line in lines[-20:] for cell in split(line, delimiter) if cell]
+        cells = [cell for line in lines[-_SAMPLE:] for cell in split(line, delimiter) if cell]
         return sum(map(is_number, cells)) / max(len(cells), 1)
 
     allowed = ";\t| " if decimal == "," else ";\t|, "

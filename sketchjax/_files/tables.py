@@ -22,6 +22,7 @@ from sketchjax._files.common import Data, FileError, note
 _COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/?A|NV|##))")  # not a spreadsheet's error value
 
 _Lines = list[tuple[int, str]]  # numbered
+_HEADING = 50  # lines to search for the names of columns; titles and notes are shorter
 
 
 class TableOptions(NamedTuple):
@@ -43,7 +44,9 @@ def _header_length(rows: Rows, wanted: list[str]) -> int:
             cell.lower() in MISSING or cell[:1] == "#" for cell in cells
         )
 
-    named = next((i + 1 for i, (_, cells) in enumerate(rows[:50]) if set(wanted) & set(cells)), 0)
+    named = next(
+        (i + 1 for i, (_, cells) in enumerate(rows[:_HEADING]) if set(wanted) & set(cells)), 0
+    )
     return next((i for i in range(named, len(rows)) if is_data(rows[i][1])), len(rows))
 
 
@@ -91,7 +94,7 @@ def _columns(names: list[str] | None, width: int, options: TableOptions) -> list
     return [j for j in range(width) if names[j] not in unwanted] + [*map(names.index, target)]
 
 
-class _Layout(NamedTuple):
+class _Dialect(NamedTuple):
     """What the first lines of a table decide for all of them."""
 
     delimiter: str
@@ -114,7 +117,7 @@ def _lines(text: str, first: int, options: TableOptions) -> _Lines:
     ]
 
 
-def _layout(lines: _Lines, options: TableOptions, whole: bool) -> _Layout:
+def _dialect(lines: _Lines, options: TableOptions, whole: bool) -> _Dialect:
     """Titles are passed over. Unless these are the `whole` table, more values may follow."""
     if not lines:
         raise FileError("it holds no numbers")
@@ -150,27 +153,29 @@ def _layout(lines: _Lines, options: TableOptions, whole: bool) -> _Layout:
                 f"the column {names[j]!r} has no values; leave it out with --drop, or if that "
                 "line is a title, with --skip-rows"
             )
-    return _Layout(delimiter, rows[0][0], lead, labels, width, origin, known, kept, options.decimal)
+    return _Dialect(
+        delimiter, rows[0][0], lead, labels, width, origin, known, kept, options.decimal
+    )
 
 
-def _plain_values(lines: _Lines, layout: _Layout) -> np.ndarray | None:
+def _plain_values(lines: _Lines, dialect: _Dialect) -> np.ndarray | None:
     """NumPy reads a table of plain numbers twenty times as fast."""
-    texts, marks = [line for _, line in lines], layout.lead + layout.width - 1
-    if layout.decimal != "." or any('"' in line for line in texts):
+    texts, marks = [line for _, line in lines], dialect.lead + dialect.width - 1
+    if dialect.decimal != "." or any('"' in line for line in texts):
         return None
-    delimiter = None if layout.delimiter == " " else layout.delimiter
+    delimiter = None if dialect.delimiter == " " else dialect.delimiter
     if all(len(line.split(delimiter)) == marks + 1 for line in texts):
         with contextlib.suppress(ValueError):
-            columns = [layout.lead + j for j in layout.kept]
+            columns = [dialect.lead + j for j in dialect.kept]
             return np.loadtxt(texts, comments=None, delimiter=delimiter, usecols=columns, ndmin=2)
     return None
 
 
-def _values(lines: _Lines, layout: _Layout, options: TableOptions) -> tuple[np.ndarray, _Layout]:
+def _values(lines: _Lines, dialect: _Dialect, options: TableOptions) -> tuple[np.ndarray, _Dialect]:
     """Also gives the layout with the decimal mark, once some cell has shown it."""
-    if (values := _plain_values(lines, layout)) is not None:
-        return values, layout
-    delimiter, _, lead, labels, width, origin, _, kept, decimal = layout
+    if (values := _plain_values(lines, dialect)) is not None:
+        return values, dialect
+    delimiter, _, lead, labels, width, origin, _, kept, decimal = dialect
     rows = [(n, split(line, delimiter)[lead:]) for n, line in lines]
     if options.missing:
         rows = [(n, with_nan(cells, width)) for n, cells in rows]
@@ -184,18 +189,18 @@ def _values(lines: _Lines, layout: _Layout, options: TableOptions) -> tuple[np.n
                 "is the file truncated, or a value missing?"
             )
     decimal = decimal or decimal_mark([(n, [c[j] for j in kept]) for n, c in rows], delimiter)
-    return np.array(_numbers(rows, kept, decimal or ".", labels)), layout._replace(decimal=decimal)
+    return np.array(_numbers(rows, kept, decimal or ".", labels)), dialect._replace(decimal=decimal)
 
 
 def read_pieces(texts: Iterator[str], options: TableOptions, whole: bool = False) -> Iterator[Data]:
     """A table from consecutive pieces of its text, each of which ends with a line."""
-    layout, first = None, 1
+    dialect, first = None, 1
     for text in texts:
         lines, first = _lines(text, first, options), first + text.count("\n")
-        layout = layout or _layout(lines, options, whole)
-        if lines := [(n, line) for n, line in lines if n >= layout.first]:
-            values, layout = _values(lines, layout, options)
-            names = layout.names and [layout.names[j] for j in layout.kept]
+        dialect = dialect or _dialect(lines, options, whole)
+        if lines := [(n, line) for n, line in lines if n >= dialect.first]:
+            values, dialect = _values(lines, dialect, options)
+            names = dialect.names and [dialect.names[j] for j in dialect.kept]
             if options.target is None:
                 yield Data(values, None, names)
             else:

@@ -4,8 +4,8 @@ from typing import Literal, TypedDict, Unpack, overload
 
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
-from sketchjax._least_squares.model import fit_model
 from sketchjax._least_squares.plain import Fit, Plain
+from sketchjax._least_squares.regression import fit_regression
 from sketchjax._linalg import seed_of
 from sketchjax._operands import MatrixLike, Values, as_operand, compiler_placed
 from sketchjax._operands.dataframes import warn_if_columns_reordered, warn_if_rows_reordered
@@ -13,7 +13,7 @@ from sketchjax._operands.values import exact_values, in_working_dtype
 from sketchjax._pseudoinverse.settings import either_rtol, own_eps
 
 
-class _Options(TypedDict, total=False):
+class _Keywords(TypedDict, total=False):
     key: PRNGKeyArray | None
     max_rank: int | None
     rcond: ArrayLike | None
@@ -33,7 +33,7 @@ def lstsq(
     rtol: ArrayLike | None = None,
     *,
     full_output: Literal[False] = False,
-    **options: Unpack[_Options],
+    **keywords: Unpack[_Keywords],
 ) -> Inexact[Array, "..."]: ...
 @overload
 def lstsq(
@@ -42,7 +42,7 @@ def lstsq(
     rtol: ArrayLike | None = None,
     *,
     full_output: Literal[True],
-    **options: Unpack[_Options],
+    **keywords: Unpack[_Keywords],
 ) -> Fit: ...
 @compiler_placed
 def lstsq(
@@ -110,4 +110,6 @@ def lstsq(
     unit = own_eps(given := A, A := as_operand(given, sides.dtype, batched=True))
     plain = Plain(either_rtol(rtol, rcond), atol, rank, max_rank, unit, seed_of(key))
     sides = in_working_dtype(sides, b, "b", A.dtype)
-    return fit_model(A, sides, plain, damping, weights, penalty, where, equilibrate, full_output)
+    return fit_regression(
+        A, sides, plain, damping, weights, penalty, where, equilibrate, full_output
+    )

@@ -89,13 +89,13 @@ def in_groups(
 
 
 def _all_members(group: Callable, results: list[Array], total: int, size: int) -> list[Array]:
-    def turn(j: Array, results: list[Array]) -> list[Array]:
+    def next_group(j: Array, results: list[Array]) -> list[Array]:
         start = j * size  # slicing moves the last group back inside the batch
         found = group(lambda a: lax.dynamic_slice_in_dim(a, start, size), size)
         pairs = zip(results, found, strict=True)
         return [lax.dynamic_update_slice_in_dim(old, new, start, 0) for old, new in pairs]
 
-    return control.fori_loop(0, -(-total // size), turn, results)
+    return control.fori_loop(0, -(-total // size), next_group, results)
 
 
 def _some_members(
@@ -108,13 +108,13 @@ def _some_members(
         lambda: members,
     )
 
-    def turn(j: Array, results: list[Array]) -> list[Array]:
+    def next_group(j: Array, results: list[Array]) -> list[Array]:
         chosen = order.at[jnp.minimum(j * size + jnp.arange(size), count - 1)].get(mode="clip")
         found = group(lambda a: a.at[chosen].get(mode="clip"), size)
         pairs = zip(results, found, strict=True)
         return [old.at[chosen].set(new, mode="promise_in_bounds") for old, new in pairs]
 
-    return control.fori_loop(0, -(-count // size), turn, results)
+    return control.fori_loop(0, -(-count // size), next_group, results)
 
 
 # Its operands are `where` and the arrays that the function reads, each with `depth` batch axes.

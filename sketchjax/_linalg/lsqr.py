@@ -49,7 +49,7 @@ class Progress(NamedTuple):
     active: Block
 
 
-class _State(NamedTuple):
+class _Bidiagonalisation(NamedTuple):
     progress: Progress
     u: Block  # the last pair of Golub-Kahan vectors
     v: Block
@@ -69,7 +69,7 @@ def lsqr(A: Map, b: Block, done: Callable[[Progress], Block], limit: int) -> Pro
         sizes = lengths(M)
         return M * over(sizes)[None, :], sizes
 
-    def step(state: _State) -> _State:
+    def step(state: _Bidiagonalisation) -> _Bidiagonalisation:
         last, u, v, w, alpha, pivot = state
         u, beta = unit(A.forward(v) - u * alpha[None, :])
         largest = xp.maximum(last.largest, xp.hypot(alpha, beta))
@@ -82,12 +82,14 @@ def lsqr(A: Map, b: Block, done: Callable[[Progress], Block], limit: int) -> Pro
         gradient = residual * alpha * abs(cos)
         new = Progress(x, residual, gradient, largest, inverse, last.steps + 1, last.active)
         new = new._replace(active=last.active & (gradient > 0) & ~done(new))
-        return _State(new, u, v, v - w * (sin * alpha)[None, :], alpha, -cos * alpha)
+        return _Bidiagonalisation(new, u, v, v - w * (sin * alpha)[None, :], alpha, -cos * alpha)
 
-    def unfinished(state: _State) -> Block:
+    def unfinished(state: _Bidiagonalisation) -> Block:
         return state.progress.active.any() & (state.progress.steps < limit)
 
     u, beta = unit(b)
     v, alpha = unit(A.backward(u))
     first = Progress(xp.zeros_like(v), beta, alpha * beta, alpha, 0 * alpha, xp.int32(0), alpha > 0)
-    return control.repeat_while(unfinished, step, _State(first, u, v, v, alpha, alpha)).progress
+    return control.repeat_while(
+        unfinished, step, _Bidiagonalisation(first, u, v, v, alpha, alpha)
+    ).progress

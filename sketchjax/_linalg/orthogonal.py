@@ -61,19 +61,19 @@ def _eliminate(G: Inexact[Array, "k k"], sizes: Float[Array, " k"], floor: Array
         rows, remaining, waiting, new_sizes, resolving, clean = last
         bounds = sizes * jnp.sqrt(jnp.maximum(remaining, resolution))
         p = jnp.argmax(jnp.where(waiting, bounds, -1))
-        alive = bounds[p] > floor
+        nonzero = bounds[p] > floor
         resolving &= remaining[p] > resolution
-        accept = alive & resolving
+        accept = nonzero & resolving
         length = jnp.sqrt(jnp.where(accept, remaining[p], 1))
         row = (table[p] - rows[:, p].conj() @ rows) / length
-        row *= jnp.concatenate([jnp.full(k, accept), jnp.full(k, alive)]).astype(row.dtype)
+        row *= jnp.concatenate([jnp.full(k, accept), jnp.full(k, nonzero)]).astype(row.dtype)
         return _Elimination(
             rows.at[j].set(row),
             remaining - jnp.abs(row[:k]) ** 2,
             waiting & (jnp.arange(k) != p),
-            new_sizes.at[j].set(jnp.where(alive, sizes[p] * length, 0)),
+            new_sizes.at[j].set(jnp.where(nonzero, sizes[p] * length, 0)),
             resolving,
-            clean & (~alive | (accept & (remaining[p] > _CLEAN_PIVOT))),
+            clean & (~nonzero | (accept & (remaining[p] > _CLEAN_PIVOT))),
         )
 
     true, waiting = jnp.array(True), jnp.ones(k, bool)
@@ -96,15 +96,15 @@ def orthonormalize(Y: Inexact[Array, "n k"], rtol: ArrayLike, atol: ArrayLike = 
         unit = safe_divide(1, jnp.where(last.sizes * lengths > floor, lengths, 0))
         sizes = jnp.where(unit > 0, last.sizes * lengths, 0)
         found = _eliminate(unit[:, None] * G * unit[None, :], sizes, floor)
-        turn = unit[:, None] * found.rows[:, k:].T
-        return _Pass(Basis(Q @ turn, T @ turn), found.sizes, found.clean, last.number + 1)
+        change = unit[:, None] * found.rows[:, k:].T
+        return _Pass(Basis(Q @ change, T @ change), found.sizes, found.clean, last.number + 1)
 
     given = Basis(Y, jnp.eye(k, dtype=Y.dtype))
     start = _Pass(given, jnp.ones(k, scale.dtype), jnp.array(False), jnp.int32(0))
     Q, T = control.while_loop(lambda s: ~s.clean & (s.number < _MAX_PASSES), improve, start).basis
     # Comparisons with NaN are false, which would pass a non-finite block off as an empty one.
-    poison = jnp.where(jnp.isfinite(floor), 1, jnp.nan).astype(scale.dtype)
-    return Basis(Q * poison, T * (scale * poison))
+    nan_unless_finite = jnp.where(jnp.isfinite(floor), 1, jnp.nan).astype(scale.dtype)
+    return Basis(Q * nan_unless_finite, T * (scale * nan_unless_finite))
 
 
 @jax.custom_jvp

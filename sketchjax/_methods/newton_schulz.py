@@ -27,10 +27,11 @@ from sketchjax._protocol import Method, safe_start, stepping
 _LOWEST = 0.1
 # In units of the rounding error of XA, which the steps so far have added to some tens of times:
 _SKEW = 100  # up to this asymmetry, the eigenvalues count as real
-_LAG = 30  # up to this size, a part of A that lags behind counts as noise
+_NOISE = 30  # up to this size, an unconverged part of A counts as noise
+_DAMPED = 10  # in eps: what the Chebyshev polynomial leaves, since less is lost in rounding
 
 
-def _nothing_left(X: Array, A: Matrix) -> Bool[Array, ""]:
+def _inverts_all(X: Array, A: Matrix) -> Bool[Array, ""]:
     """Whether all that X does not yet invert lies under the default cut-off."""
     V = probes(1, (A.shape[1], PROBES), A.dtype) / PROBES**0.5
     image = A @ V
@@ -42,7 +43,7 @@ def _nothing_left(X: Array, A: Matrix) -> Bool[Array, ""]:
     return norm(left) <= default_rtol(A) * largest
 
 
-def _lagging(T: Array, A: Matrix) -> Float[Array, ""]:
+def _unconverged_part(T: Array, A: Matrix) -> Float[Array, ""]:
     """The size of the part of A whose eigenvalues of T = XA are still under `_LOWEST`.
 
     A Chebyshev polynomial in T damps all other eigenvalues down to rounding error.
@@ -55,7 +56,7 @@ def _lagging(T: Array, A: Matrix) -> Float[Array, ""]:
         return now, 2 * damping / radius * (now - T @ now) - damping**2 * before
 
     v = probes(4, (len(T),), T.dtype)
-    degree = int(math.log(10 * eps(T), damping))
+    degree = int(math.log(_DAMPED * eps(T), damping))
     return norm(A @ control.fori_loop(1, degree, recur, (v, damping / radius * (v - T @ v)))[1])
 
 
@@ -77,8 +78,10 @@ def _stabilised_step(X: Inexact[Array, "n m"], A: Matrix) -> Inexact[Array, "n m
     def grow() -> Array:
         # a·x(2 − x), which is best for x in [l, 2 − l], and safe for any real x in (0, 2).
         real = norm(T - adjoint(T)) <= _SKEW * rounding
-        behind = _lagging(*frozen((T, A))) > _LAG * rounding * size
-        lowest = jnp.where(real, jnp.where(behind, _LOWEST, jnp.clip(1 - radius, _LOWEST, 1)), 1)
+        unconverged = _unconverged_part(*frozen((T, A))) > _NOISE * rounding * size
+        lowest = jnp.where(
+            real, jnp.where(unconverged, _LOWEST, jnp.clip(1 - radius, _LOWEST, 1)), 1
+        )
         return (2 / (1 + lowest * (2 - lowest)) * (2 * identity - T)) @ X
 
     def purge() -> Array:
@@ -86,10 +89,10 @@ def _stabilised_step(X: Inexact[Array, "n m"], A: Matrix) -> Inexact[Array, "n m
         return (3 * T - 2 * T @ T) @ X
 
     U = lax.stop_gradient(X @ probes(3, (X.shape[1], PROBES), X.dtype))
-    complete = _nothing_left(*frozen((X, A)))
-    arrived = norm(T @ U - U) * jnp.sqrt(jnp.abs(jnp.trace(T))) <= rounding * norm(U)
-    lost = ~(radius < 2)  # an eigenvalue has left the region of convergence
-    choice = jnp.select([lost, ~complete, ~arrived], [0, 1, 2], 3)
+    complete = _inverts_all(*frozen((X, A)))
+    converged = norm(T @ U - U) * jnp.sqrt(jnp.abs(jnp.trace(T))) <= rounding * norm(U)
+    diverged = ~(radius < 2)  # an eigenvalue has left the region of convergence
+    choice = jnp.select([diverged, ~complete, ~converged], [0, 1, 2], 3)
     return lax.switch(choice, [lambda: safe_start(A), grow, purge, lambda: X])
 
 

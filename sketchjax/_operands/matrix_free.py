@@ -99,7 +99,7 @@ def from_functions(
     return _Functions(forward, backward, (m, n), dtype, precision)
 
 
-class _Bound(eqx.Module):
+class _WithArrays(eqx.Module):
     arrays: PyTree
     function: Closed
 
@@ -122,7 +122,7 @@ def from_lineax(A: PyTree) -> Operator:
     vector = jax.ShapeDtypeStruct((A.in_size(),), dtype)
     closed = close(product, eqx.filter(A, eqx.is_array), vector, build_in=True)
     precision = max(float(jnp.finfo(jnp.result_type(leaf.dtype, 1.0)).eps) for leaf in leaves)
-    bound = _Bound(eqx.filter(A, eqx.is_array_like), closed)
+    bound = _WithArrays(eqx.filter(A, eqx.is_array_like), closed)
     return _Functions(bound, None, (A.out_size(), A.in_size()), dtype, max(precision, closed.eps))
 
 

@@ -9,6 +9,9 @@ from sketchjax._autodiff import as_pseudoinverse, pseudoinverse_by_svd, with_der
 from sketchjax._linalg import adjoint, eps, norm, penrose_residuals, safe_divide
 from sketchjax._operands import Matrix, dense
 
+_NONSINGULAR = 0.9  # a singular product is at least 1 from I, less its rounding error
+_SLACK = 10  # on the bound for the other Penrose residuals, which are only estimated
+
 
 class Goal(abc.ABC):
     """The limit of a method. Every A here is of safe scale."""
@@ -46,9 +49,9 @@ class Goal(abc.ABC):
 
 
 def has_full_rank(X: Array, A: Matrix) -> Bool[Array, ""]:
-    """True if X proves that A has rank min(m, n). A singular product is at least 1 from I."""
+    """True if X proves that A has rank min(m, n)."""
     product = X @ A if A.shape[0] >= A.shape[1] else A @ X
-    return norm(product - jnp.eye(min(A.shape), dtype=X.dtype)) < 0.9
+    return norm(product - jnp.eye(min(A.shape), dtype=X.dtype)) < _NONSINGULAR
 
 
 class Pseudoinverse(Goal):
@@ -71,7 +74,7 @@ class Pseudoinverse(Goal):
         # Inside the right ranges, the other Penrose residuals are at most about κ times this one.
         condition = norm(dense(A)) * norm(X)
         rounding = 4 * condition * eps(X)
-        allowed = jnp.where(trusted, 10 * condition * (tol + rounding), tol + rounding)
+        allowed = jnp.where(trusted, _SLACK * condition * (tol + rounding), tol + rounding)
         invertible = A.shape[0] == A.shape[1] and has_full_rank(X, A)
         return (jnp.max(others) <= allowed) | invertible
 

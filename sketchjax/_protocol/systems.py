@@ -12,7 +12,7 @@ from sketchjax._operands import Matrix, Sparse, stored_adjoint
 from sketchjax._protocol.goals import Goal
 
 _MAX_STEPS = 1000  # of LSQR; a system that they cannot decide is not called inconsistent
-_CONSISTENT = 100  # a backward error of so many eps can come from forming b = Ax
+CONSISTENT = 100  # a backward error of so many eps can come from forming b = Ax
 
 
 def _least_squares(A: Matrix, b: Array) -> tuple[Array, Bool[Array, " k"]]:
@@ -20,12 +20,12 @@ def _least_squares(A: Matrix, b: Array) -> tuple[Array, Bool[Array, " k"]]:
     sizes = norm(b, axis=0)
 
     def solved(at: Progress) -> Array:
-        return at.residual <= _CONSISTENT * eps(A) * (sizes + at.largest * norm(at.x, axis=0))
+        return at.residual <= CONSISTENT * eps(A) * (sizes + at.largest * norm(at.x, axis=0))
 
     def stationary(at: Progress) -> Array:
         return at.gradient <= default_rtol(A) * at.largest * at.residual
 
-    limit = min(20 + 8 * min(A.shape), _MAX_STEPS)
+    limit = min(20 + 8 * min(A.shape), _MAX_STEPS)  # min(m, n) would do in exact arithmetic
     H = stored_adjoint(A)
     products = Map(lambda V: A @ V, lambda U: H @ U) if isinstance(A, Sparse) else Map.of(A)
     end = lsqr(products, b, lambda at: solved(at) | stationary(at), limit)

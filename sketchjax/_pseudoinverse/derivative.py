@@ -9,7 +9,7 @@ Three other cases have branches of their own, which run only for the matrices th
 
     ridge          only noise was dropped, and λ > 0: K gains the term (I − K(T*T + λI))/λ
     constant rank  only noise was dropped, with no damping: Golub and Pereyra's term is added
-    truncated      real values were dropped: the kept vectors also turn towards those
+    truncated      real values were dropped: the kept vectors also rotate towards those
 
 W has a derivative too, so higher orders follow. No max(m, n)² array appears.
 """
@@ -27,7 +27,7 @@ from sketchjax._linalg import adjoint, frozen, precise, safe_divide
 from sketchjax._linalg.batches import memberwise
 from sketchjax._operands import Matrix, View, dense, finite_part, scaled
 from sketchjax._pseudoinverse.problem import Options, Result
-from sketchjax._pseudoinverse.truncation import turn
+from sketchjax._pseudoinverse.truncation import rotation
 from sketchjax._status import Status
 
 _Solve = Callable[[Array], Array]
@@ -92,12 +92,10 @@ class _Normal(NamedTuple):
 
         return lax.custom_linear_solve(self.times, V, solve, lambda _, V: solve(_, V.conj()).conj())
 
-    def moved(self, V: Array) -> Array:
-        """dT·V."""
+    def dT_times(self, V: Array) -> Array:
         return along(lambda M: M @ V, self.T, self.dT)
 
-    def pulled(self, U: Array) -> Array:
-        """dT*·U."""
+    def dT_adjoint_times(self, U: Array) -> Array:
         return along(lambda M: adjoint(M) @ U, self.T, self.dT)
 
 
@@ -117,22 +115,22 @@ def _as_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     dW = jnp.zeros_like(W) if d_damping is None else -W @ S * (d_damping / 2)
     if not perturbed(dT):
         return W, dW
-    overlap = adjoint(T @ W) @ normal.moved(W)
+    overlap = adjoint(T @ W) @ normal.dT_times(W)
 
-    def turned() -> Array:
-        V, dV = turn(T, dT, known.root, known.rank)
+    def rotated() -> Array:
+        V, dV = rotation(T, dT, known.root, known.rank)
         return dV @ (adjoint(V) @ W)
 
     def at_constant_rank() -> Array:
-        return normal.outside(normal.pulled(T @ (W @ S)))
+        return normal.outside(normal.dT_adjoint_times(T @ (W @ S)))
 
-    dW += known.by_case(jnp.zeros_like(W), at_constant_rank, turned, normal.work)
+    dW += known.by_case(jnp.zeros_like(W), at_constant_rank, rotated, normal.work)
     return W, dW - W @ (overlap + adjoint(overlap)) / 2
 
 
-def _turn_of_inverse(normal: _Normal, known: Known) -> list[tuple[Array, Array]]:
-    """Two pairs (L, R). The turn of the kept vectors adds each LR* to the tangent of T⁺."""
-    V, dV = turn(normal.T, normal.dT, known.root, known.rank)
+def _rotation_terms(normal: _Normal, known: Known) -> list[tuple[Array, Array]]:
+    """Two pairs (L, R). The kept vectors' rotation adds each LR* to the tangent of T⁺."""
+    V, dV = rotation(normal.T, normal.dT, known.root, known.rank)
     KV = normal.solve(V)
     return [(dV, normal.T @ KV), (KV, normal.T @ dV)]
 
@@ -153,7 +151,7 @@ def _inverse_tangent(normal: _Normal, X: Array, known: Known) -> Array:
         return tall_tangent(T, dT, X) if damping is None else smooth(normal.ridge_solve(identity))
 
     def truncated() -> Array:
-        pairs = [] if dT is None else _turn_of_inverse(normal, known)
+        pairs = [] if dT is None else _rotation_terms(normal, known)
         return sum((L @ adjoint(R) for L, R in pairs), smooth(W @ adjoint(W)))
 
     invertible = T.shape[0] == T.shape[1] and damping is None
@@ -164,20 +162,20 @@ def _inverse_tangent(normal: _Normal, X: Array, known: Known) -> Array:
 def _solution_tangent(normal: _Normal, x: Array, B: Array, dB: Array | None, known: Known) -> Array:
     """That of T⁺B, or of (T*)⁺B in the dual case. Without truncation it costs O(mn) a column."""
     T, damping, _, dT, d_damping = normal
-    moving, change = perturbed(dT), jnp.zeros_like(B) if dB is None else dB
+    varies, change = perturbed(dT), jnp.zeros_like(B) if dB is None else dB
 
     def primal(solve: _Solve) -> Array:
-        side = adjoint(T) @ (change - normal.moved(x) if moving else change)
-        side += normal.pulled(B - T @ x) if moving else 0
+        side = adjoint(T) @ (change - normal.dT_times(x) if varies else change)
+        side += normal.dT_adjoint_times(B - T @ x) if varies else 0
         return solve(side if d_damping is None else side - d_damping * x)
 
     def dual(solve: _Solve) -> Array:
         y = solve(B)  # x = Ty
         side = change if d_damping is None else change - d_damping * y
-        if not moving:
+        if not varies:
             return T @ solve(side)
-        moved = normal.moved(y)
-        return moved + T @ solve(side - normal.pulled(x) - adjoint(T) @ moved)
+        dTy = normal.dT_times(y)
+        return dTy + T @ solve(side - normal.dT_adjoint_times(x) - adjoint(T) @ dTy)
 
     smooth, K = dual if known.dual else primal, normal.solve
 
@@ -185,15 +183,15 @@ def _solution_tangent(normal: _Normal, x: Array, B: Array, dB: Array | None, kno
         if damping is not None:
             return smooth(normal.ridge_solve)
         if known.dual:
-            return smooth(K) + T @ K(K(adjoint(T) @ normal.moved(B - adjoint(T) @ x)))
-        return smooth(K) + normal.outside(normal.pulled(T @ K(x)))
+            return smooth(K) + T @ K(K(adjoint(T) @ normal.dT_times(B - adjoint(T) @ x)))
+        return smooth(K) + normal.outside(normal.dT_adjoint_times(T @ K(x)))
 
     def truncated() -> Array:
-        pairs = _turn_of_inverse(normal, known) if moving else []
+        pairs = _rotation_terms(normal, known) if varies else []
         pairs = [pair[::-1] for pair in pairs] if known.dual else pairs
         return sum((L @ (adjoint(R) @ B) for L, R in pairs), smooth(K))
 
-    if not moving and damping is None:
+    if not varies and damping is None:
         return smooth(K)
     return known.by_case(smooth(K), deficient, truncated, normal.work)
 

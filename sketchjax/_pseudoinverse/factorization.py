@@ -113,19 +113,19 @@ class Factorization(eqx.Module):
         require_memory((*batch, n, m), self._A.dtype, "The pseudoinverse")
         return _for_each(self, None, False)
 
-    def _turned(self, A: Matrix, factors: FactorPair) -> "Factorization":
+    def _flipped(self, A: Matrix, factors: FactorPair) -> "Factorization":
         return dataclasses.replace(self, _A=A, _factors=factors, _dual=not self._dual)
 
     @property
     def T(self) -> "Factorization":
         """The factorisation of Aᵀ, which stands for the transpose of A⁺."""
         L, R = self._factors.left, self._factors.right
-        return self._turned(_transposed(self._A), FactorPair(R.conj(), L.conj()))
+        return self._flipped(_transposed(self._A), FactorPair(R.conj(), L.conj()))
 
     @property
     def H(self) -> "Factorization":
         """The factorisation of A*, which stands for the adjoint of A⁺."""
-        return self._turned(adjoint(self._A), FactorPair(self._factors.right, self._factors.left))
+        return self._flipped(adjoint(self._A), FactorPair(self._factors.right, self._factors.left))
 
 
 def _known(F: Factorization, A: Matrix) -> Known:

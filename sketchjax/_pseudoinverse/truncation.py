@@ -1,6 +1,6 @@
-"""How the kept right singular vectors V of a tall matrix T turn towards the dropped ones.
+"""How the kept right singular vectors V of a tall matrix T rotate towards the dropped ones.
 
-With G = T*T, H = V*GV and P = I − VV*, the turn solves the Sylvester equation
+With G = T*T, H = V*GV and P = I − VV*, the rotation solves the Sylvester equation
 
     dV·H − PGP·dV = P·dG·V.
 
@@ -26,7 +26,7 @@ class _Spectrum(NamedTuple):
     dropped: Float[Array, " k"]  # σ², and 0 up to the rank
 
 
-def _turn(T: Matrix, dT: PyTree, V: Array, at: _Spectrum) -> Array:
+def _sylvester(T: Matrix, dT: PyTree, V: Array, at: _Spectrum) -> Array:
     TV, kept, dropped = T @ V, at.kept[None, :], at.dropped[:, None]
 
     def outside(Y: Array) -> Array:
@@ -62,14 +62,14 @@ def _as_basis(T: Matrix, V: Array, at: _Spectrum) -> Array:
 @precise
 def _as_basis_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (T, _, at), dT, V = primals, tangents[0], _as_basis(*primals)
-    return V, _turn(T, dT, V, at) if perturbed(dT) else jnp.zeros_like(V)
+    return V, _sylvester(T, dT, V, at) if perturbed(dT) else jnp.zeros_like(V)
 
 
-def turn(T: Matrix, dT: PyTree, root: Array, rank: Int[Array, ""]) -> tuple[Array, Array]:
+def rotation(T: Matrix, dT: PyTree, root: Array, rank: Int[Array, ""]) -> tuple[Array, Array]:
     """(V, dV), from the root of a result that was truncated. Both are zero past the rank."""
     keep = jnp.arange(root.shape[1]) < rank
     vectors = root * safe_divide(1, norm(root, axis=0))[None, :]
     squares = norm(frozen(T) @ vectors, axis=0) ** 2
     at = _Spectrum(vectors, jnp.where(keep, squares, 1), jnp.where(keep, 0, squares))
     V = _as_basis(T, vectors * keep[None, :], at)
-    return V, _turn(T, dT, V, at)
+    return V, _sylvester(T, dT, V, at)

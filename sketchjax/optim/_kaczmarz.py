@@ -23,6 +23,7 @@ _RATE = 0.1  # the largest η that is chosen
 _TRUST = 0.5  # how far the residuals may stray from their linear model, relative to its change
 _WINDOW = 32  # the first count at which progress is judged; then at each doubling
 _STALLED, _FALLING = 0.8, 0.4  # ratios of two windows' losses; a loss that falls as 1/k gives 0.5
+_RAISE, _LOWER = 1.5, 0.95  # factors on λ, which balance when one step in nine is shortened
 
 
 class _Pace(NamedTuple):
@@ -55,9 +56,9 @@ def _paced(pace: _Pace, count: Array, loss: Array) -> _Pace:
     mean = total / jnp.where(count > _WINDOW, count // 2, count)
     ratio = safe_divide(mean, pace.previous)
     factor = jnp.select([ratio > _STALLED, ratio < _FALLING], [0.5, 2], 1).astype(loss.dtype)
-    judged = _Pace(jnp.minimum(pace.rate * factor, _RATE), 0 * total, mean)
+    reviewed = _Pace(jnp.minimum(pace.rate * factor, _RATE), 0 * total, mean)
     due = (count >= _WINDOW) & (count & (count - 1) == 0)
-    return jax.tree.map(lambda a, b: jnp.where(due, a, b), judged, pace._replace(total=total))
+    return jax.tree.map(lambda a, b: jnp.where(due, a, b), reviewed, pace._replace(total=total))
 
 
 def _jacobian(
@@ -90,12 +91,12 @@ def _step(
     K, r = jnp.where(finite, K, 0), jnp.where(finite, r, 0)
     rate = state.pace.rate if rate is None else rate
     least = eps(K) * len(K) / 2  # rounding moves K's eigenvalues by about this much
-    strength = jnp.maximum(state.damping if damping is None else damping, least)
+    shift = jnp.maximum(state.damping if damping is None else damping, least)
 
     last, tree = jax.tree.flatten(state.direction)
     carried = momentum * sum(b @ d.ravel() for b, d in zip(J, last, strict=True))
     scale = safe_divide(len(K), jnp.trace(K))
-    L = lapack.cholesky(K * scale + strength * jnp.eye(len(K), dtype=K.dtype))
+    L = lapack.cholesky(K * scale + shift * jnp.eye(len(K), dtype=K.dtype))
     alpha = lapack.solve_triangular(L, r - carried, lower=True)
     alpha = finite_part(lapack.solve_triangular(L, alpha, lower=True, trans="T") * scale)
     direction = [
@@ -107,15 +108,19 @@ def _step(
     change = rate * (carried + K @ alpha)
     error = norm(jax.vmap(lambda one: residual(trial, one))(examples).ravel() - (r - change))
     allowed, solved = _TRUST * norm(change), jnp.isfinite(L).all()
-    strays = ~(error <= allowed) | ~solved
-    length = jnp.where(strays, finite_part(safe_divide(allowed, error)) * solved, 1).astype(K.dtype)
+    distrusted = ~(error <= allowed) | ~solved
+    length = jnp.where(distrusted, finite_part(safe_divide(allowed, error)) * solved, 1).astype(
+        K.dtype
+    )
     direction = [length * d for d in direction]
     if damping is None:
-        strength = jnp.minimum(strength * jnp.where(strays, 1.5, 0.95).astype(K.dtype), 1 / eps(K))
+        shift = jnp.minimum(
+            shift * jnp.where(distrusted, _RAISE, _LOWER).astype(K.dtype), 1 / eps(K)
+        )
 
     pace = _paced(state.pace, state.count + 1, jnp.mean(r**2))
     after = KaczmarzState(
-        state.count + 1, strength, state.status, pace, jax.tree.unflatten(tree, direction)
+        state.count + 1, shift, state.status, pace, jax.tree.unflatten(tree, direction)
     )
     after = jax.tree.map(lambda new, old: jnp.where(finite, new, old), after, state)
     status = first_failure((~finite, Status.nonfinite_input))

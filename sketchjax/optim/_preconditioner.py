@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from sketchjax._arguments import positive_integer
 from sketchjax._linalg import adjoint, control, precise, raw_key, unshared
 from sketchjax._methods.block_bfgs import BFGSState, BlockBFGS
-from sketchjax._methods.memory import WithMemory
+from sketchjax._methods.with_memory import WithMemory
 from sketchjax._operands import (
     Matrix,
     MatrixLike,

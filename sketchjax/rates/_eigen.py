@@ -13,6 +13,7 @@ from sketchjax.rates._arrays import squared, unit
 _ITERATIONS = 1000  # a guard: some tens are usual
 _ROUGH_ITERATIONS = 40  # only a cluster needs more, and any of its vectors serves
 _INDEPENDENT = 0.25  # the square that a new unit vector keeps when it is orthogonalised again
+_TIGHTEST = 1e-13  # a sum over thousands of sketches is no more accurate
 
 
 def padded(M: Inexact[Array, "d d"], active: Bool[Array, " d"]) -> Inexact[Array, "d d"]:
@@ -68,7 +69,7 @@ def lowest(
     """
     xp = namespace(start)
     limit = _ROUGH_ITERATIONS if tolerance else _ITERATIONS
-    tolerance = max(tolerance, 10 * eps(start), 1e-13)
+    tolerance = max(tolerance, 10 * eps(start), _TIGHTEST)
 
     def iterate(last: _Search) -> _Search:
         basis, images, _, steps = last
@@ -86,8 +87,8 @@ def lowest(
         small = padded(basis.conj() @ images.T, squared(basis[:, None]) > _INDEPENDENT)
         y = eigenbasis((small + adjoint(small)) / 2)[:, 0]
         moved = squared(y[None, 1:]) ** 0.5
-        turn = xp.stack([y, xp.append(-moved, safe_divide(y[0].conj() * y[1:], moved))])
-        return _Search(turn @ basis, turn @ images, settled, steps + 1)
+        rotation = xp.stack([y, xp.append(-moved, safe_divide(y[0].conj() * y[1:], moved))])
+        return _Search(rotation @ basis, rotation @ images, settled, steps + 1)
 
     x = unit(start * safe_divide(1, abs(start).max()))
     basis, images = (xp.stack([v.ravel(), 0 * v.ravel()]) for v in (x, apply(x)))

@@ -27,7 +27,7 @@ from sketchjax.rates._model.projection import Model
 from sketchjax.rates._model.recognise import NO_BOUND, NO_THEORY, Subject, subject_of
 from sketchjax.rates._model.setting import Setting, setting
 from sketchjax.rates._rate import Estimate, Rate, rho_text
-from sketchjax.rates._table import Cells, Tabular, aligned, interval_text
+from sketchjax.rates._table import Cells, Tabular, interval_text, justified
 
 Part: TypeAlias = Bound | Exact | Estimate | Trajectories | None
 _HEADER = ["", "rho", "1 - rho", "95% interval", "steps to 1e-6", "from"]
@@ -147,12 +147,12 @@ def study_of(
     """`show` is given each line of the table as soon as it is known."""
     parts: list = []
     if show:
-        show(f"{_title(s)}\n{aligned(_HEADER, _WIDTHS)}")
+        show(f"{_title(s)}\n{justified(_HEADER, _WIDTHS)}")
     for part in _parts(s, subject, key, samples, simulation):
         parts.append(part)
         if show:
             for row in _rows(in_precision(part, s.dtype)):
-                show(aligned(row, _WIDTHS))
+                show(justified(row, _WIDTHS))
     return Study(_title(s), *parts)
 
 
@@ -177,6 +177,6 @@ def study(
     standard error as soon as it is known.
     """
     s, simulation = setting(A, method, x0, b), Simulation(chains, steps, mesh, progress).checked()
-    watched = simulation.watched and not is_traced((s, key))
-    show = functools.partial(print, file=sys.stderr, flush=True) if watched else None
+    shows_progress = simulation.shows_progress and not is_traced((s, key))
+    show = functools.partial(print, file=sys.stderr, flush=True) if shows_progress else None
     return study_of(s, subject_of(s), key, samples, simulation, show)

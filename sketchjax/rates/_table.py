@@ -24,7 +24,7 @@ class Tabular(eqx.Module):
             return eqx.tree_pformat(self)
         title, rows, notes = self._table()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join([title, *(aligned(row, widths) for row in rows), *notes])
+        return "\n".join([title, *(justified(row, widths) for row in rows), *notes])
 
     def _repr_html_(self) -> str:
         def tagged(tag: str, texts: Sequence[str]) -> str:
@@ -35,7 +35,7 @@ class Tabular(eqx.Module):
         return f"<table>{tagged('caption', [title])}{''.join(lines)}</table>{tagged('p', notes)}"
 
 
-def aligned(row: Sequence[str], widths: Sequence[int]) -> str:
+def justified(row: Sequence[str], widths: Sequence[int]) -> str:
     return "  ".join(map(str.ljust, row, widths)).rstrip()
 
 

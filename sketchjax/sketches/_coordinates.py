@@ -19,7 +19,7 @@ from sketchjax.sketches._base import (
     is_distribution,
 )
 from sketchjax.sketches._by_weight import ByWeight
-from sketchjax.sketches._subsets import all_bags, all_subsets, require_enough, subset
+from sketchjax.sketches._subsets import all_multisets, all_subsets, require_enough, subset
 
 
 class Uniform(Sized):
@@ -42,7 +42,7 @@ class WithReplacement(Sized):
         return jax.random.randint(key, (self._width(n),), 0, n, jnp.int32)
 
     def list_outcomes(self, A: Matrix, limit: int) -> Listing | None:
-        return all_bags(A.shape[1], self._width(A.shape[1]), limit)
+        return all_multisets(A.shape[1], self._width(A.shape[1]), limit)
 
 
 class Adaptive(Sized):

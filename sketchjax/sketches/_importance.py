@@ -12,7 +12,7 @@ from sketchjax._linalg import AnyArray, control, default_rtol, eps, lapack, norm
 from sketchjax._operands import Matrix, finite_part
 from sketchjax.sketches._base import Listing, Sized, Sketch, block
 from sketchjax.sketches._by_weight import ByWeight
-from sketchjax.sketches._subsets import all_bags, all_subsets, require_enough
+from sketchjax.sketches._subsets import all_multisets, all_subsets, require_enough
 
 _NEVER = -1e30  # a logarithm of zero that can be added and subtracted
 
@@ -53,10 +53,11 @@ class Leverage(ByWeight):
         return prepared._by_weight(key, self._width(n))
 
     def list_outcomes(self, A: Matrix, limit: int) -> Listing | None:
-        found = all_bags(A.shape[1], self._width(A.shape[1]), limit)
+        found = all_multisets(A.shape[1], self._width(A.shape[1]), limit)
         if found is None or self._scores is None:
             return None
-        return found[0], found[1] * (self._scores / self._scores.mean())[found[0]].prod(axis=1)
+        scores = (self._scores / self._scores.mean())[found.indices]
+        return found.indices, found.weights * scores.prod(axis=1)
 
 
 class Volume(Sized):

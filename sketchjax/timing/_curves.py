@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from sketchjax._drivers.set_up import Problem, as_inputs
+from sketchjax._drivers.set_up import ScaledProblem, as_inputs
 from sketchjax._linalg import default_rtol, eps, lapack, norm, precise, probes, safe_divide
 from sketchjax._operands import MatrixLike, Values, as_matrix, dense
 from sketchjax._protocol import MethodLike, goal_of
@@ -18,13 +18,15 @@ from sketchjax._status import Status
 _PROBES = 32  # which measure a residual to about 12%
 _GROWTH = 1.15  # of the step count between two points
 _BRIEF = 2**22  # entries; below it, a first step's one-off costs would show, so it is rehearsed
+_FLOOR = 30  # in eps: a smaller residual is rounding error, and the curve ends
+_MOST_CALLS = 50  # the best time of more is no better
 
 
 def warm_time(function: Callable[[], PyTree], seconds: float = 1.0) -> tuple[PyTree, float]:
     """A function's result, and its best time over at least one call after the first."""
     times: list[float] = []
     result = jax.block_until_ready(function())
-    while sum(times) < seconds and len(times) < 50:
+    while sum(times) < seconds and len(times) < _MOST_CALLS:
         del result
         start = time.perf_counter()
         result = jax.block_until_ready(function())
@@ -40,14 +42,14 @@ def svd_reference(A: MatrixLike) -> tuple[Array, float]:
 
 @eqx.filter_jit(donate="all-except-first")
 @precise
-def _advance(fixed: tuple[PRNGKeyArray, Problem, Array, Array], state: PyTree) -> PyTree:
+def _advance(fixed: tuple[PRNGKeyArray, ScaledProblem, Array, Array], state: PyTree) -> PyTree:
     key, problem, first, last = fixed
     return problem.stepper(key)(state, first, last)
 
 
 @eqx.filter_jit
 @precise
-def _measure(problem: Problem, state: PyTree, reference: Array) -> tuple[Array, Array]:
+def _measure(problem: ScaledProblem, state: PyTree, reference: Array) -> tuple[Array, Array]:
     A, X, goal = problem.A, problem.iterate(state), goal_of(problem.method)
     image = A @ probes(0, (A.shape[1], _PROBES), A.dtype)
     limit = reference / problem.unscale if goal.degree else None
@@ -68,7 +70,9 @@ def curve(
     Only the steps are on the clock. The residual is measured on 32 random vectors. `reference`
     is A⁺. A point has the entries step, seconds, flops, residual, residual_to_initial and error.
     """
-    problem = eqx.filter_jit(precise(lambda inputs: Problem(inputs)))(as_inputs(A, method, x0))
+    problem = eqx.filter_jit(precise(lambda inputs: ScaledProblem(inputs)))(
+        as_inputs(A, method, x0)
+    )
     if not problem.admitted:
         raise ValueError(Status(int(problem.status)).message)
     state = jax.tree.map(jnp.array, problem.method.init(problem.A, problem.x0))
@@ -86,7 +90,7 @@ def curve(
         initial = initial or residual or 1.0
         measures = {"residual": residual, "residual_to_initial": residual / initial, "error": error}
         yield {"step": steps, "seconds": elapsed, "flops": flops} | measures
-        if elapsed >= seconds or not 30 * eps(reference) < residual < math.inf:
+        if elapsed >= seconds or not _FLOOR * eps(reference) < residual < math.inf:
             return
         affordable = steps * (seconds - elapsed) / elapsed if elapsed else 1
         stop = steps + max(1, min(int((_GROWTH - 1) * steps), math.ceil(affordable)))

@@ -25,12 +25,12 @@ def _refined(solve: Solve, X: Inverse, B: NDArray) -> NDArray:
     For a wide A this solves the conjugate problem T*x = B, as x = Ty with (T*T + λI)y = B.
     """
     T, W, damping = solve.tall, X.root, float(solve.cut.root or 0) ** 2
-    B = B.conj() if solve.turned else B
+    B = B.conj() if solve.transposed else B
     x, y = (np.zeros((size, B.shape[1]), B.dtype) for size in (solve.A.shape[1], len(W)))
     r, last = B, np.full(B.shape[1], np.inf)
     steps = {Route.sketch: 0, Route.subspace: 0, Route.svd: 1}.get(X.route, _MAX_REFINEMENTS)
     for number in range(steps + 1):
-        if solve.turned:
+        if solve.transposed:
             z = adjoint_dot(W, r - damping * y)
             x, y = x + X.right_times(z).astype(B.dtype), y + dot(W, z) if damping else y
         else:
@@ -39,12 +39,12 @@ def _refined(solve: Solve, X: Inverse, B: NDArray) -> NDArray:
             x = y.astype(B.dtype)
         if number == steps:
             break
-        earlier, r = r, B - (adjoint_dot(T, x) if solve.turned else dot(T, x))
+        earlier, r = r, B - (adjoint_dot(T, x) if solve.transposed else dot(T, x))
         change = lengths(r - earlier)
         if number and not ((change > eps(B) * lengths(B)) & (2 * change < last)).any():
             break
         last = change if number else last
-    return x.conj() if solve.turned else x
+    return x.conj() if solve.transposed else x
 
 
 def solution(problem: Problem, options: Options, _: NDArray | None) -> Result:
@@ -75,10 +75,10 @@ def solution(problem: Problem, options: Options, _: NDArray | None) -> Result:
             return finished(x, report(n, Route.qr))
     X = solve.predicted(refined=not options.differentiated)
     if X is None and plain and isinstance(solve.A, np.ndarray) and pays(A.shape, B.shape[1]):
-        sides = B.conj() if solve.turned else B
-        x = by_preconditioning(solve.tall, sides, solve.turned, cut, solve.seed)
+        sides = B.conj() if solve.transposed else B
+        x = by_preconditioning(solve.tall, sides, solve.transposed, cut, solve.seed)
         if x is not None:
-            x = x.conj() if solve.turned else x
+            x = x.conj() if solve.transposed else x
             return finished(x, report(options.width, Route.preconditioned))
     X, result = solve.reviewed(X or solve.fallback())
     return finished(_refined(solve, X, B), result)

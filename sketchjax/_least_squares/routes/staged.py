@@ -21,7 +21,7 @@ def _refined(solve: Solve, X: Inverse, B: Array) -> Array:
         z = B - T @ x if R is None else adjoint(R) @ (B - T @ x)
         return x + W @ (z if root is None else z - root**2 * (adjoint(W) @ x))
 
-    if not solve.turned:
+    if not solve.transposed:
         return control.fori_loop(0, X.refinements, primal, W @ (B if R is None else adjoint(R) @ B))
     assert R is not None  # only a square X has none
 

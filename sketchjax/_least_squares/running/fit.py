@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 
 from sketchjax._arguments import in_range, per_matrix
-from sketchjax._least_squares.model import fit_model
 from sketchjax._least_squares.options.weights import checked_weights, rescaled, safe_root
 from sketchjax._least_squares.plain import Fit, Plain
+from sketchjax._least_squares.regression import fit_regression
 from sketchjax._least_squares.running.triangle import Triangle, with_rows
 from sketchjax._linalg import AnyArray, eps, frozen, namespace, seed_of, unshared
 from sketchjax._operands import Values, compiler_placed, require_memory
@@ -54,7 +54,7 @@ def _as_block(A: Values, b: Values, weights: Values | None, *precisions: np.dtyp
     return _Block(rows, sides, weights, valid, unit)
 
 
-class _State(NamedTuple):
+class _Arrays(NamedTuple):
     """The arrays of a `RunningFit`, in the order of its fields."""
 
     rows: Array
@@ -113,12 +113,12 @@ class RunningFit(eqx.Module):
         return (len(self._triangle.high) - math.prod(self._sides),), self._sides
 
     @property
-    def _state(self) -> _State:
-        return _State(
+    def _state(self) -> _Arrays:
+        return _Arrays(
             self.rows, self.skipped, self.status, self._remembered, self._eps, self._triangle
         )
 
-    def _with(self, state: _State) -> "RunningFit":
+    def _with(self, state: _Arrays) -> "RunningFit":
         return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(state))
 
     def _require(self, row: tuple[tuple[int, ...], ...], count: int, dtype: np.dtype) -> None:
@@ -189,7 +189,9 @@ class RunningFit(eqx.Module):
         rtol, own = either_rtol(rtol, rcond), eps(T)
         plain = Plain(rtol, atol, rank, max_rank, own, seed_of(key), rounding, triangular=True)
         b = T[:, n:].reshape(len(T), *sides)
-        return fit_model(T[:, :n], b, plain, damping, None, penalty, None, equilibrate, full_output)
+        return fit_regression(
+            T[:, :n], b, plain, damping, None, penalty, None, equilibrate, full_output
+        )
 
 
 def _counted(rows: Array, more: Array) -> Array:
@@ -198,7 +200,7 @@ def _counted(rows: Array, more: Array) -> Array:
 
 @compiler_placed
 @jax.jit
-def _added(fit: _State, block: _Block, forget: Array | None) -> _State:
+def _added(fit: _Arrays, block: _Block, forget: Array | None) -> _Arrays:
     M, count = jnp.column_stack([block.A, block.b]), jnp.int32(len(block.A))
     if block.weights is not None:
         M = rescaled(M, safe_root(block.weights), 0)
@@ -209,7 +211,7 @@ def _added(fit: _State, block: _Block, forget: Array | None) -> _State:
     usable, count = valid & finite, jnp.where(valid & finite, count, 0)
     kept = None if forget is None else jnp.where(usable, forget, 1)
     remembered = fit.remembered * (1 if kept is None else frozen(kept).astype(jnp.float32))
-    return _State(
+    return _Arrays(
         _counted(fit.rows, count),
         fit.skipped + ~usable,
         status,
@@ -221,15 +223,15 @@ def _added(fit: _State, block: _Block, forget: Array | None) -> _State:
 
 @compiler_placed
 @eqx.filter_jit
-def _started(block: _Block, size: int, dtype: np.dtype) -> _State:
+def _started(block: _Block, size: int, dtype: np.dtype) -> _Arrays:
     none, zero, R = jnp.int32(0), jnp.float32(0), jnp.zeros((size, size), dtype)
-    return unshared(_added(_State(none, none, none, zero, zero, Triangle.of(R)), block, None))
+    return unshared(_added(_Arrays(none, none, none, zero, zero, Triangle.of(R)), block, None))
 
 
 @compiler_placed
 @jax.jit
-def _merged(fit: _State, other: _State, R: Array) -> _State:
-    return _State(
+def _merged(fit: _Arrays, other: _Arrays, R: Array) -> _Arrays:
+    return _Arrays(
         _counted(fit.rows, other.rows),
         fit.skipped + other.skipped,
         jnp.where(other.status == Status.success, fit.status, other.status),

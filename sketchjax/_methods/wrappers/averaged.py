@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import in_range, positive_integer
-from sketchjax._methods.memory import WithMemory
+from sketchjax._methods.with_memory import WithMemory
 from sketchjax._operands import Matrix
 from sketchjax._protocol import Method, Wrapper, goal_of, owner, stepping
 from sketchjax._status import Status, first_failure

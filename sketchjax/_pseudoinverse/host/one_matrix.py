@@ -57,7 +57,7 @@ class Solve:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         A, cut, (m, n) = problem.A, problem.cut, problem.A.shape
-        self.options, self.seed, self.turned = options, int(problem.seed), m < n
+        self.options, self.seed, self.transposed = options, int(problem.seed), m < n
         size, finite, skew = nrm2(entries := _entries(A)), np.True_, 0.0
         scale = size.dtype.type(1)
         if not is_ordinary(size, size.dtype):
@@ -81,7 +81,7 @@ class Solve:
         options = self.options
         if not options.bounded:
             self.A = _fastest_form(self.A, options.form == Form.solution)
-        self.tall = self.A.T if self.turned else self.A
+        self.tall = self.A.T if self.transposed else self.A
         if not options.bounded:
             return choice.predicted(self.tall, self.cut, self.seed, options.hermitian, refined)
         X, self.status = choice.bounded(
@@ -94,7 +94,7 @@ class Solve:
 
     def times(self, X: Inverse, B: NDArray) -> NDArray:
         """A⁺B, with no refinement."""
-        if self.turned:
+        if self.transposed:
             return X.right_times(adjoint_dot(X.root, B.conj())).conj().astype(B.dtype)
         return dot(X.root, X.right_adjoint_times(B)).astype(B.dtype)
 
@@ -122,7 +122,7 @@ class Solve:
             X = choice.spectral(self.tall, self.cut, self.seed, options.hermitian)
         if options.differentiated:
             root = np.hstack([X.root, X.dropped]) if needs_all and X.dropped is not None else X.root
-            root = _padded(root.conj() if self.turned else root, options.width, self.A.dtype)
+            root = _padded(root.conj() if self.transposed else root, options.width, self.A.dtype)
         return X, Result(None, None, root, self.scale, X.rank, self.status, X.route, truncated)
 
     def unsolved(self, columns: int) -> Result:
@@ -153,7 +153,7 @@ def pseudoinverse(problem: Problem, options: Options, out: NDArray | None) -> Re
     dtype, width = solve.A.dtype, options.width
     if options.form == Form.dense:
         out = aligned(solve.A.shape[::-1], dtype) if out is None else out
-        X.write(out.T if solve.turned else out, solve.scale * solve.share)
+        X.write(out.T if solve.transposed else out, solve.scale * solve.share)
         return result._replace(value=mirrored(out) if options.hermitian else out)
     if options.form == Form.compact and X.route == Route.sketch:
         # Whole blocks, so that code which uses the factors seldom compiles anew.
@@ -161,5 +161,5 @@ def pseudoinverse(problem: Problem, options: Options, out: NDArray | None) -> Re
         width = min(width, max(-(-X.rank // block), 1) * block)
     L, R = (_padded(M, width, dtype) for M in (X.root, X.right_factor()))
     R = R if solve.share == 1 else R * solve.share
-    L, R = (R.conj(), L.conj()) if solve.turned else (L, R)
+    L, R = (R.conj(), L.conj()) if solve.transposed else (L, R)
     return result._replace(value=L, right=R)

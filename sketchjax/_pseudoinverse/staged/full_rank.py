@@ -42,6 +42,7 @@ def _allowance(A: Array, W: Array) -> Float[Array, ""]:
 
 def _refinements(A: Array, W: Array) -> Int[Array, ""]:
     """Each step multiplies the residual of an explicit inverse by about κ·eps."""
+    # The limits give one step at the least, and at the most one for every three bits.
     gain = jnp.clip(norm(A) * norm(W) * eps(A), eps(A) ** 0.51, 0.125)
     return jnp.nan_to_num(jnp.log(eps(A)) / jnp.log(gain)).astype(jnp.int32)
 

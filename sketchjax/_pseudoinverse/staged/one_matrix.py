@@ -50,7 +50,7 @@ class Solve:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         A, cut, (m, n) = problem.A, problem.cut, problem.A.shape
-        self.options, self.seed, self.turned = options, problem.seed, m < n
+        self.options, self.seed, self.transposed = options, problem.seed, m < n
         scale, finite = safe_scale(A)
         A = scaled(finite_part(A), scale)
         hermitian = asymmetry(A) <= eps(A) ** 0.5 if options.hermitian else True
@@ -104,7 +104,7 @@ class Solve:
         if options.differentiated:
             complete = (X.truncated | options.spectral) & (options.width == len(X.root))
             root = X.root if X.dropped is None else X.root + X.dropped * complete
-            root = _padded(root.conj() if self.turned else root, options.width)
+            root = _padded(root.conj() if self.transposed else root, options.width)
         truncated = jnp.asarray(X.truncated & options.differentiated)
         (value, right), (rank, status, route) = form(X), map(jnp.int32, (X.rank, status, X.route))
         return Result(value, right, root, self.scale, rank, status, route, truncated)
@@ -142,12 +142,12 @@ def pseudoinverse(problem: Problem, options: Options) -> Result:
     def as_array(X: Inverse) -> tuple[Array, None]:
         W = X.root * (solve.scale * solve.share)
         if X.right is not None:
-            W = X.right.conj() @ W.T if solve.turned else W @ adjoint(X.right)
+            W = X.right.conj() @ W.T if solve.transposed else W @ adjoint(X.right)
         return W / 2 + adjoint(W) / 2 if options.hermitian else W, None
 
     def as_factors(X: Inverse) -> tuple[Array, Array]:
         R = jnp.eye(len(X.root), dtype=X.root.dtype) if X.right is None else X.right * solve.share
         L, R = _padded(X.root, options.width), _padded(R, options.width)
-        return (R.conj(), L.conj()) if solve.turned else (L, R)
+        return (R.conj(), L.conj()) if solve.transposed else (L, R)
 
     return solve.result(as_array if options.form == Form.dense else as_factors, 0)

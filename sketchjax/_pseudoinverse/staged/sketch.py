@@ -14,6 +14,7 @@ from sketchjax._operands import Matrix, finite_part
 from sketchjax._pseudoinverse.accuracy import (
     BOUNDED_SWEEPS,
     EXPOSING_SWEEPS,
+    LEAST_CONDITION,
     MARGIN,
     TILT,
     tilt_weights,
@@ -25,7 +26,7 @@ from sketchjax._pseudoinverse.staged.svd import thin_qr
 _SWEEPS = 12  # at most, while another route can take over
 
 
-class _Sweep(NamedTuple):
+class _RitzTriplets(NamedTuple):
     U: Inexact[Array, "m k"]
     sigma: Float[Array, " k"]
     V: Inexact[Array, "n k"]
@@ -42,7 +43,7 @@ def by_sketch(A: Matrix, cut: Filter, seed: Array, size: int, options: Options) 
     start, tests = jnp.split(probes(seed, (m, size + PROBES), A.dtype), [size], axis=1)
     mix = probes(seed + 1, (size, PROBES), A.dtype)
 
-    def sweep(last: _Sweep) -> _Sweep:
+    def sweep(last: _RitzTriplets) -> _RitzTriplets:
         V = thin_qr(adjoint(adjoint(last.U) @ A), bounded)[0]
         Q, R = thin_qr(A @ V, bounded or options.sharded)
         left, sigma, right = lax.linalg.svd(finite_part(R))
@@ -50,19 +51,20 @@ def by_sketch(A: Matrix, cut: Filter, seed: Array, size: int, options: Options) 
         Y = adjoint(adjoint(jnp.hstack([U @ (mix * weights[:, None] ** 2), tests])) @ A)
         outside = (Y - V @ (adjoint(V) @ Y)).reshape(n, 2, PROBES)
         tilt, missed = jnp.sqrt(jnp.mean(norm(outside, axis=0) ** 2, axis=1))
-        allowed = TILT * jnp.maximum(weights.max(), 10) * eps(A) * norm(weights) * sigma[0]
+        condition = jnp.maximum(weights.max(), LEAST_CONDITION)
+        allowed = TILT * condition * eps(A) * norm(weights) * sigma[0]
         exposed = (last.number + 1 >= EXPOSING_SWEEPS) | (MARGIN * missed <= cut.cutoff(sigma[0]))
         exposed |= False if cut.limit is None else (rank == cut.limit) & (last.number > 0)
         fits = rank <= most_rank
         converged = (tilt <= allowed) & exposed & fits
-        return _Sweep(U, sigma, V @ adjoint(right), last.number + 1, converged, ~fits)
+        return _RitzTriplets(U, sigma, V @ adjoint(right), last.number + 1, converged, ~fits)
 
-    def unfinished(last: _Sweep) -> Array:
+    def unfinished(last: _RitzTriplets) -> Array:
         most = BOUNDED_SWEEPS if bounded else _SWEEPS
         return ~last.converged & ~last.abandoned & (last.number < most)
 
     V, no = jnp.zeros((n, size), A.dtype), jnp.array(False)
-    first = _Sweep(start, V[0].real, V, jnp.int32(0), no, no)
+    first = _RitzTriplets(start, V[0].real, V, jnp.int32(0), no, no)
     end = control.while_loop(unfinished, sweep, first)
     width = min(size, options.width)
     U, V = end.U[:, :width], end.V[:, :width]

@@ -1,6 +1,6 @@
 """Matrices of about one shape as one stack, so that the program does not grow with a model's depth.
 
-Each matrix is turned to be wide, and padded with columns of zeros, which change nothing.
+A tall matrix is transposed, and each is padded with columns of zeros, which change nothing.
 """
 
 import functools
@@ -39,10 +39,10 @@ class _Member(NamedTuple):
         found = lax.dynamic_slice(stack, corner, sizes, allow_negative_indices=False)
         return found.reshape(like.shape)
 
-    def turned(self, M: Array) -> Array:
+    def wide(self, M: Array) -> Array:
         return M.mT if self.layout.sides[0] > self.layout.sides[1] else M
 
-    def turned_statistics(self, known: Statistics) -> Statistics:
+    def wide_statistics(self, known: Statistics) -> Statistics:
         tall = self.layout.sides[0] > self.layout.sides[1]
         return Statistics(known.squares.mT, known.right, known.left) if tall else known
 
@@ -67,34 +67,32 @@ class Group(NamedTuple):
 
     def stacked(self, arrays: list[Array]) -> Stack:
         """From a list of arrays like all the parameters."""
-        return self._joined(
-            *(m.turned(m.layout.as_matrices(arrays[m.index])) for m in self.members)
-        )
+        return self._joined(*(m.wide(m.layout.as_matrices(arrays[m.index])) for m in self.members))
 
     def stacked_statistics(self, statistics: list[Statistics]) -> Statistics:
-        own = (m.turned_statistics(statistics[m.index]) for m in self.members)
+        own = (m.wide_statistics(statistics[m.index]) for m in self.members)
         return jax.tree.map(self._joined, *own)
 
     def put(self, stack: Stack, starts: Sequence[ArrayLike], arrays: list[Array]) -> None:
         """Replace the members' entries of that list."""
         for m, start in zip(self.members, starts, strict=True):
             old = arrays[m.index]
-            part = m.part(start, stack, m.turned(m.layout.as_matrices(old)))
-            arrays[m.index] = m.layout.as_array(m.turned(part), old.shape).astype(old.dtype)
+            part = m.part(start, stack, m.wide(m.layout.as_matrices(old)))
+            arrays[m.index] = m.layout.as_array(m.wide(part), old.shape).astype(old.dtype)
 
     def put_statistics(
         self, stacks: Statistics, starts: Sequence[ArrayLike], statistics: list[Statistics]
     ) -> None:
         for m, start in zip(self.members, starts, strict=True):
-            old = m.turned_statistics(statistics[m.index])
+            old = m.wide_statistics(statistics[m.index])
             new = jax.tree.map(functools.partial(m.part, start), stacks, old)
-            statistics[m.index] = m.turned_statistics(new)
+            statistics[m.index] = m.wide_statistics(new)
 
 
 def groups(layouts: tuple[Layout, ...], statistics: list[Statistics]) -> list[Group]:
     found: dict[tuple, list[Group]] = {}
     for member in sorted(map(_Member, range(len(layouts)), layouts), key=lambda m: -m.width):
-        squares, left, right = member.turned_statistics(statistics[member.index])
+        squares, left, right = member.wide_statistics(statistics[member.index])
         # Only a side that is longer than its sketch can be padded.
         columns = -right.U.shape[-1] if right and right.U.shape[-1] < member.width else member.width
         kind = min(member.layout.sides), bool(left), bool(right), columns, squares.dtype

@@ -32,7 +32,7 @@ class Side(NamedTuple):
         zeros = jnp.zeros((*batch, U.shape[1], U.shape[1]), dtype)
         return Side(jnp.broadcast_to(U, batch + U.shape), zeros, jnp.zeros(batch, dtype), zeros)
 
-    def _turned(self, G: Float[Array, "count n m"]) -> "Side":
+    def _iterated(self, G: Float[Array, "count n m"]) -> "Side":
         """A step of subspace iteration with A + GGᵀ.
 
         Its product with U spans what Y = U + (I − UUᵀ)GGᵀU·(Uᵀ(A + GGᵀ)U)⁻¹ does. That is nearly
@@ -54,7 +54,7 @@ class Side(NamedTuple):
         n, rank = lengths.astype(G.dtype), self.U.shape[2]
         G = G * safe_divide(n**0.5, norm(G, (1, 2)))[:, None, None]
         side = self._replace(H=memory * self.H, level=memory * self.level + 1)
-        U, H, level, _ = side._turned(G) if rank < G.shape[1] else side
+        U, H, level, _ = side._iterated(G) if rank < G.shape[1] else side
         H = H + (seen := U.mT @ G) @ seen.mT
         outside = jnp.maximum(n * level - jnp.trace(H, axis1=1, axis2=2), 0)
         rest = damping * level + (outside / (n - rank) if rank < G.shape[1] else 0)

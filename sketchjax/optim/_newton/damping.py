@@ -1,6 +1,7 @@
 """Levenberg-Marquardt damping, with backtracking so that no step is wasted."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,22 +12,28 @@ _BACKTRACKS = 12  # down to 6e-8 of the step, which single precision no longer s
 _SHRINK = 0.25  # the step's factor at each backtrack
 _ARMIJO = 1e-4  # the usual share of the slope's promise that a step must keep
 _GOOD, _POOR = 0.75, 0.25  # the usual ratios of gain to prediction at which λ falls or rises
+_NOISE = 10  # in eps·|loss|: a smaller change may be rounding error
 
 
-def judge(
+class Accepted(NamedTuple):
+    length: Float[Array, ""]  # as a share of the step
+    damping_factor: Float[Array, ""]
+
+
+def line_search(
     loss: Callable[[Array], Float[Array, ""]],
     start: Float[Array, ""],
     own_slope: Float[Array, ""],
     slope: Float[Array, ""],
-    bend: Float[Array, ""],
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """(length, factor on the damping) for a step whose model is loss(0) − slope·t + bend·t²/2.
+    dCd: Float[Array, ""],
+) -> Accepted:
+    """For a step d whose model is loss(0) − slope·t + dᵀCd·t²/2.
 
     `slope` comes from the gradients given, which may be clipped or averaged over other batches.
     The loss's own slope is swapped for it, so that only the curvature is on trial.
     """
     one = jnp.ones_like(slope)
-    noise = 10 * eps(slope) * jnp.abs(start)
+    noise = _NOISE * eps(slope) * jnp.abs(start)
 
     def gain(t: Array) -> Array:
         return (start - loss(t) + t * (own_slope + slope)).astype(slope.dtype)
@@ -39,9 +46,9 @@ def judge(
         return carry[0] * _SHRINK, gain(carry[0] * _SHRINK)
 
     length, gained = control.while_loop(too_long, shorten, (one / _SHRINK, -jnp.inf * one))
-    predicted = slope - bend / 2
+    predicted = slope - dCd / 2
     ratio = jnp.where(length < 1, 0, gained / predicted)
     factor = jnp.select(
         [predicted <= noise, ratio > _GOOD, ratio < _POOR], [one, one / 4, 3 * one], one
     )
-    return jnp.where(jnp.isfinite(gained), length, 0), factor
+    return Accepted(jnp.where(jnp.isfinite(gained), length, 0), factor)

@@ -26,7 +26,7 @@ from sketchjax._operands import entry_point, finite_part, gathered, require_memo
 from sketchjax._status import Status, first_failure
 from sketchjax.optim._curvature import Curvature
 from sketchjax.optim._flat_parameters import FlatProblem, as_parameters, curvature_of, flatten
-from sketchjax.optim._newton.damping import judge
+from sketchjax.optim._newton.damping import line_search
 from sketchjax.optim._newton.inverse_curvature import (
     Block,
     Dense,
@@ -86,7 +86,7 @@ def _step(
     given: Array,
     position: Array,
     state: CurvatureState,
-    holder: InverseForm,
+    form: InverseForm,
     rule: Rule,
     damping: Array | None,
     refresh: PyTree,
@@ -96,41 +96,41 @@ def _step(
     g = finite_part(given).astype(state.previous.dtype) * sizes
     times = jax.vmap(lambda v: sizes * problem.product(sizes * v), in_axes=1, out_axes=1)
 
-    def first_look() -> tuple[Array, Array, PyTree]:
+    def from_first_gradient() -> tuple[Array, Array, PyTree]:
         u = _unit(g)
-        bend = norm(times(u[:, None]))
-        scale = jnp.where(bend > 0, bend, u @ g)  # with no curvature, a step of length 1
+        size = norm(times(u[:, None]))
+        scale = jnp.where(size > 0, size, u @ g)  # with no curvature, a step of length 1
         start = _START * scale if damping is None else jnp.asarray(damping, g.dtype)
-        return scale, start, holder._rescaled(state.inverse, safe_divide(1, start), rule)
+        return scale, start, form._rescaled(state.inverse, safe_divide(1, start), rule)
 
-    scale, strength, inverse = control.cond(
+    scale, shift, inverse = control.cond(
         state.count == 0,
-        first_look,
-        lambda: (state.scale, state.damping, holder._stretched(state.inverse, 1 / sizes, rule)),
+        from_first_gradient,
+        lambda: (state.scale, state.damping, form._stretched(state.inverse, 1 / sizes, rule)),
     )
-    strength = strength if damping is None else jnp.asarray(damping, g.dtype)
+    shift = shift if damping is None else jnp.asarray(damping, g.dtype)
     sketch_key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.count)
     inverse = control.cond(
         state.count % refresh == 0,
-        lambda: holder._refreshed(sketch_key, inverse, times, strength, rule),
+        lambda: form._refreshed(sketch_key, inverse, times, shift, rule),
         lambda: inverse,
     )
-    newton = holder._apply(inverse, _unit(g), strength, rule)
+    newton = form._apply(inverse, _unit(g), shift, rule)
     B = jnp.stack([_unit(v) for v in (newton, state.previous / sizes, g)], axis=1)
     CB = times(B)
-    step, bend = _best_step(B, CB, g, strength)
+    step, dCd = _best_step(B, CB, g, shift)
     step, slope = step * sizes, g @ step
     if damping is None:
         assert problem.loss is not None and problem.start is not None
         loss, (start, own_gradient) = problem.loss, problem.start
-        direction, slope, bend = frozen((step, slope, bend))
-        length, factor = judge(
-            lambda t: loss(t * direction), start, own_gradient @ direction, slope, bend
+        direction, slope, dCd = frozen((step, slope, dCd))
+        length, factor = line_search(
+            lambda t: loss(t * direction), start, own_gradient @ direction, slope, dCd
         )
         step = length * step
-        strength = jnp.clip(strength * factor, eps(g) ** 2 * scale, scale / eps(g) ** 2)
-    inverse = holder._stretched(inverse, sizes, rule)
-    after = CurvatureState(state.count + 1, state.key, strength, state.status, scale, step, inverse)
+        shift = jnp.clip(shift * factor, eps(g) ** 2 * scale, scale / eps(g) ** 2)
+    inverse = form._stretched(inverse, sizes, rule)
+    after = CurvatureState(state.count + 1, state.key, shift, state.status, scale, step, inverse)
     leaves = jax.tree.leaves((given, CB, after))
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
     usable = finite & g.any()

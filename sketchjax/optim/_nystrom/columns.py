@@ -68,7 +68,7 @@ def _factorize(A: Matrix, sizes: Array, seed: Array, rank: int) -> _Partial:
         # The largest of wᵢ/Eᵢ, for exponential Eᵢ, are a draw without replacement by the weights w.
         uniform = probes(seed + last.rounds.astype(seed.dtype), (n,), sizes.dtype) / 12**0.5 + 0.5
         weights = jnp.where(last.residual > floors, last.residual, 0)
-        scores = weights / -jnp.log(jnp.clip(uniform, 1e-6, 1 - 1e-6))
+        scores = weights / -jnp.log(jnp.clip(uniform, 1e-6, 1 - 1e-6))  # never 0 or infinite
         drawn = lax.top_k(scores.astype(jnp.float32), min(_CANDIDATES * block, n))[1]
         known = last.F[:, drawn]
         schur = _principal(A, drawn) - adjoint(known) @ known

@@ -102,6 +102,7 @@ def _predicted(s: Setting) -> Prediction:
         return jnp.where(active, jax.nn.sigmoid(log_g + logs), 0)
 
     def bisect(excess: Callable[[Array], Array], guess: Array) -> Array:
+        # Steps of 2⁸, 2⁷, … cover e^±512 around the guess, and 64 of them reach rounding level.
         def halve(k: Array, log_g: Array) -> Array:
             return log_g - jnp.where(excess(log_g) > 0, 1, -1) * 2.0 ** (8 - k).astype(guess.dtype)
 

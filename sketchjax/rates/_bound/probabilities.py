@@ -75,7 +75,7 @@ def optimize_probabilities(
             "The sketch's outcomes cannot be listed. Use a smaller Uniform, or Finite(matrices)."
         )
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.2, steps))
-    draws = found[0]
+    draws = found.draws
     if draws.ndim == 2:
         size = model.setting.problem.A.shape[not method.sketches_rows]
         draws = jax.nn.one_hot(draws, size, dtype=jnp.finfo(model.dtype).dtype, axis=1)

@@ -49,7 +49,7 @@ class Simulation(NamedTuple):
         return self.chains or affordable // 16 * 16
 
     @property
-    def watched(self) -> bool:
+    def shows_progress(self) -> bool:
         """Whether to show progress: by default, in a terminal or a notebook."""
         if self.progress is not None:
             return self.progress
@@ -125,7 +125,7 @@ def over_keys(
     size = -(-count // (chunks * devices)) * devices
     with tqdm(
         total=count,
-        disable=not simulation.watched or is_traced((arguments, key)),
+        disable=not simulation.shows_progress or is_traced((arguments, key)),
         delay=0 if simulation.progress else 2,
         leave=bool(simulation.progress),
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",

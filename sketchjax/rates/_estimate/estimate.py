@@ -26,6 +26,7 @@ _ISLAND = 512  # the most chains that are resampled together
 _GUIDED, _UNGUIDED = 32, 64  # the fewest chains; without a guide, resampling a few is biased
 # The error must fall by e to these powers before a run with no guide counts as past its transient.
 _PLAIN_DECAY, _LIFTED_DECAY = 2, 8
+_LEAST_PERIODS = 8  # so that the later ones can be compared with the earlier ones
 
 
 def _islands(chains: int) -> tuple[int, int]:
@@ -61,7 +62,7 @@ def projections_estimate(
 def lifted_estimate(lifted: Lifted, key: PRNGKeyArray, simulation: Simulation) -> Estimate:
     cost = drawing_cost(lifted.model, None) + 4 * lifted.dimension * lifted.flat.width
     islands, size = _islands(simulation.sized(cost, _UNGUIDED))
-    periods = max(simulation.steps // lifted.period, 8)
+    periods = max(simulation.steps // lifted.period, _LEAST_PERIODS)
     arguments = frozen(in_precision(lifted, lifted.dtype)), size, periods
     entries = size * (lifted.dimension * lifted.flat.width + lifted.setting.limit.size)
     logs = list(over_keys(lifted_islands, arguments, key, islands, entries, simulation))

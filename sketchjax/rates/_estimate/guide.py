@@ -15,6 +15,7 @@ from sketchjax.rates._model.flat import Flat
 from sketchjax.rates._model.moments import affordable
 
 TOLERABLE_BIAS = 0.2  # as a share of the gap; an interval that took in more would say little
+_LEAST_MU_NU = 1e-6  # it keeps the stretch under 1000, so that single precision can hold it
 
 
 class Guide(eqx.Module):
@@ -41,7 +42,7 @@ def _from_enclosure(part: Expectations) -> Guide:
     rate, mu_nu = enclosure(part)
     bias = (rate.gap_high - rate.gap_low) / 2
     close = bias < TOLERABLE_BIAS * rate.gap
-    stretch = xp.where(close, (1 + 1 / xp.maximum(mu_nu, 1e-6)) ** 0.5 - 1, 0)
+    stretch = xp.where(close, (1 + 1 / xp.maximum(mu_nu, _LEAST_MU_NU)) ** 0.5 - 1, 0)
     return Guide(None, C, stretch, rate.gap, xp.where(close, bias, xp.inf))
 
 
@@ -50,13 +51,13 @@ def guide_for(part: Expectations) -> Guide:
         return _from_enclosure(part)
     moments, M = part.moments, part.moments.slowest
     xp = namespace(M)
-    gap = rougher = inner(M, moments.decrease(M))
+    gap = other_gap = inner(M, moments.decrease(M))
     if not part.outcomes.enumerated:
         # Half a sample's eigenvector is as far from the whole's as that is from the true one.
         other = moments.slowest_of(moments.bases.part(0, 2), M, tolerance=1e-3)
-        rougher = inner(other, moments.decrease(other))
+        other_gap = inner(other, moments.decrease(other))
     M = M * xp.trace(M).conj()
     values, vectors = lapack.eigh(xp.nan_to_num(M + adjoint(M)))
     vectors = moments.E @ vectors
     root = (vectors * abs(values)[None, :] ** 0.5) @ adjoint(vectors)
-    return Guide(root, None, None, gap, rougher - gap)
+    return Guide(root, None, None, gap, other_gap - gap)

@@ -40,6 +40,7 @@ def _resampled(
         survivors = jnp.minimum(jnp.searchsorted(left, levels * left[-1]), size - 1)
         kept = jnp.maximum(left[-1] / size, eps(left) ** 2)
         chains = chains * safe_divide(1, jnp.sqrt(sizes))[:, None, None]
+        # A small loss is accurate only by itself. Its cap keeps the unused branch finite.
         logs = jnp.where(kept > 0.5, jnp.log1p(-jnp.minimum(lost.mean(), 0.6)), jnp.log(kept))
         return chains[survivors], logs
 

@@ -42,6 +42,9 @@ _KEPT = 2**24  # errors kept for the quantiles, over all runs and steps
 _BLOCK = 128  # columns, from which a matrix product is no longer held up by memory
 _EFFECTIVE_RUNS = 64  # a mean that rests on so many is good to about an eighth
 _BEND = 0.05  # the change of slope, as a share of it, at which a curve still counts as straight
+_FALL = 4  # in the logarithm of the squared error; after less, a slope may be a transient's
+_NOISE = 10  # in κ·eps: an error under it is rounding, and says nothing of the rate
+_LEAST_KEPT = 256  # runs, which put a dozen outside each outer quantile
 
 
 class Trajectories(eqx.Module):
@@ -147,9 +150,9 @@ def _slope(log_mean: Array, log_groups: Array, last: Array, status: Array) -> Es
     centre = slope(log_mean)
     margin = margin_of(slope(log_groups))
     straight = abs(slope(log_mean, 3 * last // 4) - centre) <= _BEND * abs(centre) + margin
-    settled = straight & (centre * last <= -4) & (last >= 4)
+    settled = straight & (centre * last <= -_FALL) & (last >= 4)
     gaps = (-xp.expm1(centre + sign * margin) for sign in (0, 1, -1))
-    needed = xp.where(settled, last, xp.maximum(8 / abs(centre), 4 * len(log_mean)))
+    needed = xp.where(settled, last, xp.maximum(2 * _FALL / abs(centre), 4 * len(log_mean)))
     needed = xp.where(settled | (last == len(log_mean) - 1), needed, xp.nan)  # else more runs help
     return Estimate(*figures(status, *gaps), settled, resampled=False, steps_to_settle=needed)
 
@@ -206,7 +209,7 @@ def trajectories_from(
     s, steps = model.setting if model else s, simulation.steps
     xp, unit = namespace(s.sigma), eps(s.problem.A)
     spread = squared(s.sigma[None]) ** 0.5 * s.condition if s.problem.goal.degree else 10
-    floor = (10 * unit * spread) ** 2 * s.size(s.limit) + np.finfo(s.dtype).tiny
+    floor = (_NOISE * unit * spread) ** 2 * s.size(s.limit) + np.finfo(s.dtype).tiny
     function, arguments, entries, cost = _runs(s, model, simulation)
     chains = simulation.sized(cost, least=2 * GROUPS)
     sums = xp.zeros((), s.sigma.dtype)
@@ -214,7 +217,7 @@ def trajectories_from(
     for errors in over_keys(function, arguments, key, chains, entries + steps // 4, simulation):
         errors = errors.astype(s.sigma.dtype)
         sums = sums + _sums(errors, done, floor)
-        kept.append(errors[: max(max(_KEPT // steps, 256) - done, 0)].copy())
+        kept.append(errors[: max(max(_KEPT // steps, _LEAST_KEPT) - done, 0)].copy())
         done += len(errors)
     return _summary(sums, xp.concatenate(kept), s, floor)
 

@@ -5,7 +5,7 @@ which those are accurate at every scale of shift is built one preconditioned res
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -23,10 +23,18 @@ from sketchjax.rates._rate import Rate
 
 _MAX_MODES = 150  # enough for eight digits over twenty decades of steps
 _LONGEST = 2.0**100  # steps; more count as never
+_LISTED_TOLERANCE, _SAMPLED_TOLERANCE = 1e-8, 1e-4  # the latter is under the error of a sample
 
 
-def modes(moments: Moments, horizon: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """(gaps, weights) with trace Mₖ ≈ Σ weights·(1 − gaps)ᵏ for k up to the horizon."""
+class Modes(NamedTuple):
+    """trace Mₖ ≈ Σ weights·(1 − gaps)ᵏ."""
+
+    gaps: Float[np.ndarray, " modes"]
+    weights: Float[np.ndarray, " modes"]
+
+
+def modes(moments: Moments, horizon: float, tolerance: float) -> Modes:
+    """Those that give the error for k up to the horizon."""
     first, shape = np.ravel(moments.first()), moments.E.shape
     basis, images = (np.zeros((_MAX_MODES, first.size), first.dtype) for _ in range(2))
     H: Any = np.zeros((_MAX_MODES, _MAX_MODES))
@@ -67,7 +75,7 @@ def modes(moments: Moments, horizon: float, tolerance: float) -> tuple[np.ndarra
             break
         if not extend(hermitian((residuals[worst] * damping[worst]).reshape(shape))):
             break
-    return gaps, parts * (basis[:used, :: shape[0] + 1].sum(1).real @ E)
+    return Modes(gaps, parts * (basis[:used, :: shape[0] + 1].sum(1).real @ E))
 
 
 def geometric_sum(gaps: np.ndarray, weights: np.ndarray, steps: ArrayLike) -> np.ndarray:
@@ -100,7 +108,7 @@ class Decay(Rate):
         """The least k at which the RMS error is `accuracy` times the start's; infinite if never."""
         target = np.asarray(accuracy, float) ** 2 * self.error(0)
         low, high = np.full_like(target, -1), np.full_like(target, _LONGEST)
-        for _ in range(102):
+        for _ in range(int(math.log2(_LONGEST)) + 2):
             middle = np.ceil((low + high) / 2)
             reached = self.error(np.maximum(middle, 0)) <= target
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
@@ -136,7 +144,8 @@ def decay(
     with np.errstate(all="ignore"):
         moments = part.moments_from_start
         rate = part.rate(moments.losses(moments.slowest))
-        gaps, weights = modes(moments, math.inf, 1e-8 if outcomes.enumerated else 1e-4)
+        tolerance = _LISTED_TOLERANCE if outcomes.enumerated else _SAMPLED_TOLERANCE
+        gaps, weights = modes(moments, math.inf, tolerance)
     gaps = np.append(np.where(gaps < model.least_gap, 0, gaps), 0)
     weights = np.append(weights, model.untouched()) * np.where(rate.status == 0, s.unit, np.nan)
     return Decay(*in_precision(rate, s.dtype), outcomes.enumerated, gaps, weights)

@@ -6,6 +6,7 @@ Split the map as FMF* + noise(M), with F = E[T]. Both parts keep M positive, so 
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -15,13 +16,15 @@ from sketchjax.rates._model.lifted import Law, Laws
 from sketchjax.rates._rate import margin_of
 
 _ROUNDING = 1e-24  # a radius under it is that of a map that ends in one period
+_RESOLVED = 1e-14  # the least distance from 1 that double precision measures
+_LISTED_TOLERANCE, _SAMPLED_TOLERANCE = 1e-9, 1e-3  # the latter is under the error of a sample
 
 
 def radius(law: Law, tolerance: float) -> float:
     F, d = law.mean, len(law.mean)
     least = float(np.abs(np.linalg.eigvals(F)).max() ** 2)
     start = np.eye(d, dtype=F.dtype).ravel()
-    if np.trace(law.noise(start.reshape(d, d))).real <= 1e-14 * d * (1 - least) + _ROUNDING:
+    if np.trace(law.noise(start.reshape(d, d))).real <= _RESOLVED * d * (1 - least) + _ROUNDING:
         return least  # T is not random, but for rounding
 
     @functools.cache
@@ -49,7 +52,7 @@ def radius(law: Law, tolerance: float) -> float:
         start = vector if np.iscomplexobj(F) else vector.real
         return math.log(max(abs(value[0]), 1e-300))
 
-    low = high = math.log(scale := max(abs(1 - least), 1e-14))
+    low = high = math.log(scale := max(abs(1 - least), _RESOLVED))
     while excess(high) > 0:
         low, high = high, high + 1 + excess(high)
     while excess(low) <= 0:
@@ -59,19 +62,25 @@ def radius(law: Law, tolerance: float) -> float:
     return least + math.exp(scipy.optimize.brentq(excess, low, high, xtol=tolerance))
 
 
-def gap_with_interval(laws: Laws, period: int) -> tuple[float, float, float]:
+class Gap(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+
+def gap_with_interval(laws: Laws, period: int) -> Gap:
     """The gap per step. The parts of a sample show its scatter, and its bias."""
 
     def gap(law: Law) -> float:
-        rho = radius(law, 1e-3 if laws.parts else 1e-9)
+        rho = radius(law, _SAMPLED_TOLERANCE if laws.parts else _LISTED_TOLERANCE)
         return -math.expm1(math.log(rho) / period) if rho > _ROUNDING else 1.0
 
     whole, parts = gap(laws.whole), np.array(list(map(gap, laws.parts)))
     if not laws.parts:
-        return whole, whole, whole
+        return Gap(whole, whole, whole)
     margin = float(margin_of(parts))
     bias = max(whole - parts.mean(), 0) / (len(parts) - 1)
-    return whole, whole - margin, min(whole + bias + margin, 1)
+    return Gap(whole, whole - margin, min(whole + bias + margin, 1))
 
 
 def lifted_errors(laws: Laws, period: int, C: np.ndarray, steps: int) -> np.ndarray:

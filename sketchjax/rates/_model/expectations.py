@@ -24,6 +24,8 @@ from sketchjax.rates._model.projection import (
 )
 from sketchjax.rates._rate import Figures, figures
 
+_ZERO_GAP = 1e-13  # a gap over it always counts, however rough the pairs are
+
 
 def mean_removed(outcomes: Outcomes, C: Array, as_loss: bool) -> Array:
     """E[D(C)] for the two-sided D(C) = U*U·C·V*V, or E[2D(C) − D(D(C))]; no array is r²×r²."""
@@ -117,7 +119,7 @@ class Expectations:
         """
         model, s, outcomes = self.model, self.model.setting, self.outcomes
         xp = namespace(outcomes.weights)
-        floor = min(model.least_gap, 1e-13)
+        floor = min(model.least_gap, _ZERO_GAP)
 
         def mean_and_error(sample: Outcomes) -> tuple[Array, Array]:
             mean, square = sample.total(lambda pairs, p: xp.stack([v := losses(pairs), v**2]) @ p)

@@ -70,9 +70,9 @@ class Moments:
         self.tolerance = tolerance(outcomes, self.cost)
         single = xp is np and self.tolerance and self.values[0] > _MILD * self.values[-1]
         dtype = (np.complex64 if E.dtype.kind == "c" else np.float32) if single else E.dtype
-        turn = E.astype(dtype)
+        rotation = E.astype(dtype)
         self.bases = bases.mapped(
-            lambda W: each_times(W.astype(dtype), turn), bases.entries
+            lambda W: each_times(W.astype(dtype), rotation), bases.entries
         ).stored()
         self.decrease = self._map(self.bases, diagonal=bool(single))
 

@@ -5,6 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,6 +22,9 @@ from sketchjax.rates._model.projection import Model
 LISTED = 50_000  # outcomes that may be listed at any size; each expectation passes over all
 _CHUNK_ENTRIES = 2**21  # 16 MB, which a large cache holds
 _STORED_ENTRIES = 2**26  # half a gigabyte
+_LISTING_BUDGET = 5e9  # operations: a few seconds
+_VECTORS = 32  # for each dimension in a sample, which bounds the bias of its least eigenvalue
+_SAMPLE = 1024, 8192  # the fewest sketches for an interval of some percent, and the most to afford
 
 
 @dataclasses.dataclass
@@ -112,7 +116,12 @@ def sampled(model: Model, key: PRNGKeyArray | None, count: int, skip: int = 0) -
     return _chunked(model, np.ones(count), lambda m, i: _draws(m, key, i + skip), False)
 
 
-def listed(model: Model, limit: int) -> tuple[AnyArray, AnyArray] | None:
+class Listed(NamedTuple):
+    draws: AnyArray
+    weights: AnyArray
+
+
+def listed(model: Model, limit: int) -> Listed | None:
     """The sketch's own list of outcomes and weights, checked."""
     found = model.listing(limit)
     if found is None:
@@ -128,22 +137,21 @@ def listed(model: Model, limit: int) -> tuple[AnyArray, AnyArray] | None:
             "list_outcomes must return indices of shape (count, τ) or matrices of shape "
             f"(count, n, τ), and count weights ≥ 0; got {draws.shape} and {weights.shape}."
         )
-    return draws, weights
+    return Listed(draws, weights)
 
 
 def enumerated(model: Model, limit: int) -> Outcomes | None:
     found = listed(model, limit)
-    return found and _chunked(model, found[1], lambda _, index: found[0][index], True)
+    return found and _chunked(model, found.weights, lambda _, index: found.draws[index], True)
 
 
 def outcomes_of(
     model: Model, key: PRNGKeyArray | None, samples: int | None, budget: float = 4e8
 ) -> Outcomes:
     """All outcomes if there are at most `samples`, otherwise a sample. The default follows cost."""
-    # Listing may cost 5e9 operations. A sample has at least 32 vectors for each dimension.
     side, width = min(model.setting.problem.A.shape), model.width
-    limit = int(np.clip(5e9 / (width * side**2), LISTED, 4 * LISTED))
-    count = int(np.clip(max(budget / side, 32 * side**2) / (width * side), 1024, 8192))
+    limit = int(np.clip(_LISTING_BUDGET / (width * side**2), LISTED, 4 * LISTED))
+    count = int(np.clip(max(budget / side, _VECTORS * side**2) / (width * side), *_SAMPLE))
     if samples is not None:
         limit = count = positive_integer(samples, "samples")
     return (enumerated(model, limit) or sampled(model, key, count)).stored()

@@ -1,7 +1,7 @@
 """A method as a random linear map on its error, in the coordinates of A's singular vectors.
 
 A step maps the error C to C − U*U·C·V*V, where U and V have τ rows. Where one side is the identity,
-the model is turned so that it is the right-hand one, and V is None. All pairs (U, V) come stacked.
+the model is transposed to put it on the right, and V is None. All pairs (U, V) come stacked.
 """
 
 from collections.abc import Callable
@@ -25,12 +25,13 @@ Sides = Literal["left", "right", "both", "symmetric"]
 # Where Z comes from: the SVD, the method's `projectors`, or what `project` or `step` does.
 Source = Literal["block", "projectors", "project", "step"]
 Pairs = tuple[Inexact[Array, "count tau r"], Inexact[Array, "count tau r"] | None]
+_TRIAL_NOISE = 1e3  # in eps: the rounding of a trial step, which a root would magnify
 
 
 def _psd_root(Z: Array, power: float) -> Array:
-    """W with W*W = Z^power. A root would magnify the rounding of a trial step, so that is cut."""
+    """W with W*W = Z^power."""
     values, vectors = lapack.eigh(Z)
-    sizes = jnp.where(values > 1e3 * eps(Z), jnp.abs(values) ** (power / 2), 0)
+    sizes = jnp.where(values > _TRIAL_NOISE * eps(Z), jnp.abs(values) ** (power / 2), 0)
     return sizes[:, None] * adjoint(vectors)
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from sketchjax._drivers.set_up import Inputs, Problem, as_inputs
+from sketchjax._drivers.set_up import Inputs, ScaledProblem, as_inputs
 from sketchjax._linalg import (
     adjoint,
     compiled,
@@ -22,7 +22,7 @@ from sketchjax._methods.projections.full_row_rank import FullRowRank
 from sketchjax._methods.projections.kaczmarz import Kaczmarz
 from sketchjax._operands import MatrixLike, Values, as_matrix, dense, require_memory
 from sketchjax._protocol import MethodLike, Wrapper
-from sketchjax._protocol.systems import System
+from sketchjax._protocol.systems import CONSISTENT, System
 from sketchjax._status import Status
 from sketchjax.rates._arrays import fetched, in_precision, squared
 
@@ -30,7 +30,7 @@ from sketchjax.rates._arrays import fetched, in_precision, squared
 class Setting(eqx.Module):
     """Outside `problem`, its arrays are NumPy's, in double precision, unless they are traced."""
 
-    problem: Problem
+    problem: ScaledProblem
     start: Inexact[Array, "n m"]
     limit: Inexact[Array, "n m"]
     rows: Inexact[Array, "n r"]  # a basis of the range of A*
@@ -57,12 +57,12 @@ class Setting(eqx.Module):
 
 
 @compiled
-def _posed(inputs: Inputs) -> tuple[Problem, Array]:
-    problem = Problem(inputs._replace(A=dense(inputs.A)))
+def _posed(inputs: Inputs) -> tuple[ScaledProblem, Array]:
+    problem = ScaledProblem(inputs._replace(A=dense(inputs.A)))
     return problem, problem.iterate(problem.method.init(problem.A, problem.x0))
 
 
-def _solved(problem: Problem, start: Array, rtol: float, lacks_rhs: bool) -> Setting:
+def _solved(problem: ScaledProblem, start: Array, rtol: float, lacks_rhs: bool) -> Setting:
     traced, goal = is_traced((problem, start)), problem.goal
     parts: PyTree = problem.A, start, problem.scale, problem.unscale, problem.status
     A, start, scale, unscale, status = parts if traced else fetched(parts, double=True)
@@ -80,7 +80,8 @@ def _solved(problem: Problem, start: Array, rtol: float, lacks_rhs: bool) -> Set
     elif isinstance(goal, System):
         b = frozen(goal.b) if traced else fetched(goal.b, double=True)
         limit, outside = L @ (adjoint(U) @ b), b - U @ (adjoint(U) @ b)
-        allowed = (rtol + 100 * eps(goal.b)) ** 2 * (squared(b) + sigma[0, 0] ** 2 * squared(limit))
+        tolerance = rtol + CONSISTENT * eps(goal.b)
+        allowed = tolerance**2 * (squared(b) + sigma[0, 0] ** 2 * squared(limit))
         verdict = xp.where(goal.consistent & (squared(outside) > allowed), Status.inconsistent, 0)
     else:
         limit = (L if goal.degree else U) @ adjoint(U)

@@ -64,12 +64,12 @@ def dot(A: HostMatrix, B: HostMatrix) -> NDArray:
         return A @ B
     dtype = np.result_type(A, B)
     if B.shape[1] == 1:
-        a, turn = _by_columns(A)
-        return blas("gemv", dtype)(1, a, B[:, 0], trans=turn)[:, None]
+        a, trans = _by_columns(A)
+        return blas("gemv", dtype)(1, a, B[:, 0], trans=trans)[:, None]
     if len(A) == 1:
         return dot(B.T, A.T).T
-    (b, turn_b), (a, turn_a) = _by_columns(B.T), _by_columns(A.T)
-    return blas("gemm", dtype)(1, b, a, 0, None, turn_b, turn_a).T
+    (b, trans_b), (a, trans_a) = _by_columns(B.T), _by_columns(A.T)
+    return blas("gemm", dtype)(1, b, a, 0, None, trans_b, trans_a).T
 
 
 def adjoint_dot(A: HostMatrix, B: NDArray) -> NDArray:
@@ -84,8 +84,8 @@ def accumulate(C: NDArray, A: NDArray, B: NDArray, keep: int = 1) -> NDArray:
     if not A.size or not B.size:
         C[...] = C if keep else 0
         return C
-    (a, turn_a), (b, turn_b) = _by_columns(A), _by_columns(B)
-    return blas("gemm", C.dtype)(1, a, b, keep, C, turn_a, turn_b, overwrite_c=1)
+    (a, trans_a), (b, trans_b) = _by_columns(A), _by_columns(B)
+    return blas("gemm", C.dtype)(1, a, b, keep, C, trans_a, trans_b, overwrite_c=1)
 
 
 def product(left: HostMatrix, right: HostMatrix, out: NDArray) -> NDArray:
@@ -142,7 +142,7 @@ def gram(A: HostMatrix, dtype: DTypeLike) -> NDArray:
         return (A.conj().T @ A).toarray(order="F")
     real, G = np.dtype(dtype).kind == "f", np.zeros((A.shape[1],) * 2, dtype, "F")
     for rows in [slice(None)] if A.dtype == dtype and real else panels(A):
-        a, turn = _by_columns(A[rows].astype(dtype, copy=False))
-        a, turn = (a, 1 - turn) if real else (a.conj(), 0) if turn else (a, 2)
-        G = blas("syrk" if real else "herk", G.dtype)(1, a, 1, G, turn, lower=1, overwrite_c=1)
+        a, trans = _by_columns(A[rows].astype(dtype, copy=False))
+        a, trans = (a, 1 - trans) if real else (a.conj(), 0) if trans else (a, 2)
+        G = blas("syrk" if real else "herk", G.dtype)(1, a, 1, G, trans, lower=1, overwrite_c=1)
     return mirrored(G)

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from sketchjax._pseudoinverse.host.kernels.blas import TILE, blas, mirrored
 
+_NARROW_BLOCK, _BLOCK = 32, 96  # geqrt's block sizes; the larger pays from 128 columns on
+
 
 @functools.cache
 def _lapack(name: str, dtype: np.dtype) -> Callable:
@@ -110,7 +112,7 @@ def inverses(A: NDArray) -> NDArray:
 
 def qr(Y: NDArray) -> tuple[NDArray, NDArray]:
     m, n = Y.shape
-    reflectors, T, _ = _lapack("geqrt", Y.dtype)(min(n, 32 if n <= 128 else 96), Y)
+    reflectors, T, _ = _lapack("geqrt", Y.dtype)(min(n, _NARROW_BLOCK if n <= 128 else _BLOCK), Y)
     identity = np.eye(m, n, dtype=Y.dtype, order="F")
     Q = _lapack("gemqrt", Y.dtype)(reflectors, T, identity, overwrite_c=1)[0]
     return Q, np.triu(reflectors[:n])
@@ -118,7 +120,7 @@ def qr(Y: NDArray) -> tuple[NDArray, NDArray]:
 
 def triangle(Y: NDArray) -> NDArray:
     """The R of Y = QR."""
-    return np.triu(_lapack("geqrt", Y.dtype)(min(*Y.shape, 96), Y)[0][: Y.shape[1]])
+    return np.triu(_lapack("geqrt", Y.dtype)(min(*Y.shape, _BLOCK), Y)[0][: Y.shape[1]])
 
 
 def _finite(M: NDArray) -> NDArray:
@@ -128,6 +130,7 @@ def _finite(M: NDArray) -> NDArray:
 
 def svd(M: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """(U, σ, V), thin."""
+    # LAPACK reports the size of its workspace as a float, which may be rounded down.
     work = int(1.01 * _lapack("gesdd_lwork", M.dtype)(*M.shape, 1, 0)[0].real)
     U, sigma, Vh, failed = _lapack("gesdd", M.dtype)(_finite(M), 1, 0, work)
     if failed:  # divide and conquer does not always converge

@@ -30,6 +30,7 @@ from sketchjax._status import Status
 
 _PROBED = 192  # with fewer columns, two blocks of the probe cost as much as a whole route
 _FEW = 8  # columns, for which no route and no look at symmetry is worth its Python
+_SWEEPS = 10  # over the probe's basis; if more are needed, the SVD costs less
 
 
 def _is_tiny(shape: tuple[int, ...]) -> bool:
@@ -64,7 +65,7 @@ def bounded(
 
 def _leading(A: HostMatrix, cut: Filter, seed: int, hermitian: bool) -> Inverse | None:
     """The few values that `rank` asks for, if the spectrum falls quickly enough after them."""
-    size = 2 * int(cut.limit or 0) + 10
+    size = 2 * int(cut.limit or 0) + 10  # each sweep gains the ratio across the spare vectors
     affordable = A.shape[1] // size  # sweeps that cost as much as a full decomposition
     if affordable < 4:
         return None
@@ -77,7 +78,7 @@ def predicted(
     A: HostMatrix, cut: Filter, seed: int, hermitian: bool, refined: bool = False
 ) -> Inverse | None:
     """X by the route that the shape and the probe suggest, if it passes its check."""
-    (m, n), steep, limited = A.shape, False, cut.limit is not None
+    (m, n), ill_conditioned, limited = A.shape, False, cut.limit is not None
     if _is_tiny(A.shape):
         return None
     if limited and (X := _leading(A, cut, seed, hermitian)):
@@ -86,14 +87,18 @@ def predicted(
         # Some of the rows can rule out a low rank.
         sampled = isinstance(A, np.ndarray) and m >= 8 * n
         found = probe(A[:: m // (2 * n)].copy() if sampled else A, cut, seed)
-        basis, sweeps, steep = probe(A, cut, seed) if sampled and found.basis is not None else found
+        basis, sweeps, ill_conditioned = (
+            probe(A, cut, seed) if sampled and found.basis is not None else found
+        )
         if basis is not None:
-            X, status = by_sketch(A, basis, cut, seed, Sweeps(sweeps, 10), Route.sketch, hermitian)
+            X, status = by_sketch(
+                A, basis, cut, seed, Sweeps(sweeps, _SWEEPS), Route.sketch, hermitian
+            )
             return X if status == Status.success else None
     if m == n and cut.root is None and not limited:
         A = to_array(A)
         return by_lu(A, cut, seed, hermitian or _is_hermitian(A))
-    if hermitian or (steep and _is_double(A) and not is_sparse(A)):
+    if hermitian or (ill_conditioned and _is_double(A) and not is_sparse(A)):
         return None
     return by_gram(A if is_sparse(A) else to_array(A), cut, seed, limited, refined)
 

@@ -27,22 +27,24 @@ _MAX_SWEEPS = 8  # if more are needed, the spectrum has no gap at the cut-off
 _NOISE = 12  # the backward error to leave, in units of eps·σ₁
 _MAX_CONDITION = 3e4  # past it, a Gram matrix in A's own precision cannot find a null space
 _BREAKDOWN = 1e-5  # in eps·‖C‖: under it, one vector swamps the others in a block's solves
+_SHIFT = 32  # in eps·‖C‖: more than rounding can make a semidefinite C's eigenvalues negative
+_HIDDEN = 48  # in √eps·σ₁: from here on, a value of A stands well above that shift
 
 
 class Limits(NamedTuple):
     largest: Real  # σ₁
     cutoff: Real
-    doubt: Real  # a value from the cut-off up to here may belong on either side
+    ambiguous: Real  # a value from the cut-off up to here may belong on either side
     least: Real  # the smallest kept value that can be used
     eps: float  # of the result
 
     @staticmethod
-    def at(largest: Real, slack: float, cut: Filter, blur: float, unit: float) -> "Limits":
-        """`blur` is the eps of a Gram matrix, which hides values under √eps·σ₁; or else 0."""
-        cutoff, hidden = cut.cutoff(largest), 48 * blur**0.5 * largest
-        least = largest * (blur / (_MAX_CONDITION * unit))
-        doubt = cutoff + (cut.rtol * slack - 4 * unit) * largest
-        return Limits(largest, max(cutoff, hidden), doubt, least, unit)
+    def at(largest: Real, slack: float, cut: Filter, gram_eps: float, unit: float) -> "Limits":
+        """A Gram matrix hides values under √gram_eps·σ₁. For A itself, `gram_eps` is 0."""
+        cutoff, hidden = cut.cutoff(largest), _HIDDEN * gram_eps**0.5 * largest
+        least = largest * (gram_eps / (_MAX_CONDITION * unit))
+        ambiguous = cutoff + (cut.rtol * slack - 4 * unit) * largest
+        return Limits(largest, max(cutoff, hidden), ambiguous, least, unit)
 
     @staticmethod
     def of(C: NDArray, squared: bool, cut: Filter, unit: float, seed: int) -> "Limits":
@@ -98,7 +100,8 @@ class Deflation:
         largest, cutoff, unit = self.limits.largest, self.limits.cutoff, eps(self.C)
         size = perturbed * unit * largest**self.power
         by_lu = self.factorize is LU
-        self.factors = self.factors_with(noise=2 * size) if by_lu else self.factors_with(32 * size)
+        shift, noise = (0, 2 * size) if by_lu else (_SHIFT * size, 0)
+        self.factors = self.factors_with(shift, noise)
         v = random(self.seed + 3, (len(self.C), 1), self.C.dtype)
         self.smallest, self.near = smallest_value(self.factors, v, self.squared, largest, cutoff)
         return bool(self.smallest > (unit * _BREAKDOWN) ** (1 / self.power) * largest)
@@ -111,13 +114,13 @@ class Deflation:
         if self.factorize is LU:
             left, sigma, right = svd(adjoint_dot(U, dot(self.C, V)))
             return dot(U, left[:, ::-1]), sigma[::-1], dot(V, right[:, ::-1])
-        values, turn = eigh(adjoint_dot(V, dot(self.C, V)))
-        V = dot(V, turn)
+        values, rotation = eigh(adjoint_dot(V, dot(self.C, V)))
+        V = dot(V, rotation)
         return V, abs(values) ** (1 / self.power), V
 
     def _lift_block(self, width: int) -> tuple[Outcome, bool]:
         """Lift what one block finds. Also tells whether the block reached past the cut-off."""
-        largest, cutoff, doubt, least, unit = self.limits
+        largest, cutoff, ambiguous, least, unit = self.limits
         V = random(self.seed + 5 + self.rank, (len(self.C), width), self.C.dtype)
         for number in range(1, _MAX_SWEEPS + 1):
             U, sigma, V = self._sweep(V)
@@ -135,7 +138,7 @@ class Deflation:
         drop = ~pending & (sigma <= cutoff)
         self.U, self.V = np.hstack([self.U, U[:, drop]]), np.hstack([self.V, V[:, drop]])
         self.sigma = np.concatenate([self.sigma, sigma[drop]])
-        if ((sigma > cutoff) & (sigma < max(least, doubt))).any():
+        if ((sigma > cutoff) & (sigma < max(least, ambiguous))).any():
             return Outcome.unresolved, False
         return Outcome.clustered if pending.any() else Outcome.clear, edge > cutoff
 

@@ -19,7 +19,7 @@ from sketchjax._pseudoinverse.host.routes.check import projector_error
 from sketchjax._pseudoinverse.host.routes.deflate import LEAST_ORDER, Deflation, Limits, Outcome
 from sketchjax._pseudoinverse.problem import Filter, Route
 
-_BLURRED = 1000  # a cut-off under this many eps·σ₁ is itself blurred by rounding
+_NOISY = 1000  # a cut-off under this many eps·σ₁ is itself blurred by rounding
 
 
 def _small(A: NDArray, cut: Filter, hermitian: bool) -> Inverse | None:
@@ -47,7 +47,7 @@ def _trimmed(X: NDArray, limits: Limits) -> tuple[NDArray, int] | None:
     """X without its values from 1/cutoff up, and their number, unless one is in doubt."""
     values, V = eigh(gram(adjoint(X), X.dtype))
     drop = values * limits.cutoff**2 >= 1
-    if (~drop & (values * limits.doubt**2 > 1)).any():
+    if (~drop & (values * limits.ambiguous**2 > 1)).any():
         return None
     return accumulate(X, -V[:, drop], adjoint_dot(V[:, drop], X)), int(drop.sum())
 
@@ -77,8 +77,8 @@ def by_lu(A: NDArray, cut: Filter, seed: int, hermitian: bool) -> Inverse | None
     deflation = Deflation(A, LU, False, limits, seed)
     outcome, rank = deflation.run(hermitian), deflation.rank
     # Trimming parts close values less cleanly than the SVD, which shows unless rounding blurs them.
-    blurred = cutoff < min(_BLURRED * eps(A) * largest, 12 * deflation.smallest)
-    trim = outcome is Outcome.clustered and blurred and not hermitian
+    noisy = cutoff < min(_NOISY * eps(A) * largest, 12 * deflation.smallest)
+    trim = outcome is Outcome.clustered and noisy and not hermitian
     if outcome is not Outcome.clear and not trim:
         return None
     assert isinstance(deflation.factors, LU)

@@ -20,12 +20,15 @@ _WINDOW = 16  # the vectors behind each estimate, and so the least oversampling
 _NOISE = 32  # what rounding may leave outside the basis, in units of eps·‖A‖_F
 _SHIFTED_PASSES = 6  # each gains several digits of conditioning
 _STEEP = 0.3  # A*A serves up to about κ = eps^−0.4, and the forecast is rough
+_SHIFT = 16  # in eps·‖Y‖_F²: it covers the Gram matrix's rounding, so that Cholesky holds
+_STEADY = 1.1  # a horizon that grows by less is constant, within the scatter of its estimate
+_ROOM = 0.8  # of the vectors left, the share that the horizon may take, for the same scatter
 
 
 class Probe(NamedTuple):
     basis: NDArray | None  # orthonormal columns that span the kept rows, if the rank is low
     sweeps: int  # the least that the sketch route must make
-    steep: bool  # the spectrum, decaying as it has so far, would end too low for A*A
+    ill_conditioned: bool  # the spectrum, decaying as it has so far, would end too low for A*A
 
 
 def _new_block(Y: NDArray, basis: NDArray, seed: int) -> tuple[NDArray, NDArray]:
@@ -35,7 +38,7 @@ def _new_block(Y: NDArray, basis: NDArray, seed: int) -> tuple[NDArray, NDArray]
     """
     (n, width), wide = Y.shape, np.promote_types(Y.dtype, np.float64)
     total = identity = np.eye(width, dtype=wide)
-    shift, length = 16 * width * np.finfo(wide).eps, nrm2(Y) / width**0.5
+    shift, length = _SHIFT * width * np.finfo(wide).eps, nrm2(Y) / width**0.5
     # Noise at the level of rounding makes a block of lower rank end in generic directions.
     noise, shifted = random(seed, Y.shape, Y.dtype) * (eps(Y) / n**0.5), True
     for number in range(1, _SHIFTED_PASSES + 2):
@@ -87,8 +90,8 @@ def probe(A: HostMatrix, cut: Filter, seed: int) -> Probe:
         # slower one. Early on, any of them may still end in a gap.
         room = (blocks - used + 1) * width
         decays = 2 * horizon * np.log(missed / enough) < room
-        holds, early = horizon < 1.1 * earlier_horizon, 8 * size < n
-        if not (horizon < 0.8 * room and (decays or holds or early)):
+        holds, early = horizon < _STEADY * earlier_horizon, 8 * size < n
+        if not (horizon < _ROOM * room and (decays or holds or early)):
             break
     end = missed / total * np.exp(-(n - size) / (2 * horizon))
     return Probe(None, 0, bool(end < eps(A) ** _STEEP))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sketchjax._linalg import PROBES, adjoint, eps, lengths
 from sketchjax._operands import HostMatrix
-from sketchjax._pseudoinverse.accuracy import MARGIN, TILT, tilt_weights
+from sketchjax._pseudoinverse.accuracy import LEAST_CONDITION, MARGIN, TILT, tilt_weights
 from sketchjax._pseudoinverse.host.kernels.blas import adjoint_dot, dot, gram, nrm2, product, random
 from sketchjax._pseudoinverse.host.kernels.lapack import eigh, qr, svd
 from sketchjax._pseudoinverse.host.root_form import Inverse
@@ -64,13 +64,14 @@ def by_sketch(
 
     status, excess = Status.max_steps, np.inf
     for number in range(1, sweeps.most + 1):
-        U, sigma, turn = _svd_of_block(dot(A, V), cut)
+        U, sigma, rotation = _svd_of_block(dot(A, V), cut)
         rank, weights = cut.rank(sigma), tilt_weights(sigma, cut)
         if rank > (max_rank or size):
             status = Status.max_rank
             break
         tilt = outside(dot(U, mix * weights[:, None] ** 2))
-        allowed = TILT * max(weights.max(), 10) * eps(A) * nrm2(weights) * sigma[0]
+        condition = max(weights.max(), LEAST_CONDITION)
+        allowed = TILT * condition * eps(A) * nrm2(weights) * sigma[0]
         exposed = number >= sweeps.least
         if not exposed:
             missed = outside(random(seed + 2, (m, PROBES), A.dtype)) / PROBES**0.5
@@ -85,7 +86,7 @@ def by_sketch(
         V = qr(adjoint_dot(A, U))[0]
 
     kept = max(min(rank, max_rank or size), 1)
-    U, V = U[:, :kept], dot(V, turn[:, :kept])
+    U, V = U[:, :kept], dot(V, rotation[:, :kept])
     if hermitian and (U.conj() * V).sum().real > kept - 1:  # no eigenvalue is negative
         U = V  # so that X is semidefinite however it is rounded
     X = Inverse.of_triplets(U, sigma[:kept], V, cut, route)

@@ -28,7 +28,7 @@ from sketchjax._pseudoinverse.right_sides import as_columns, folded
 from sketchjax._status import Status
 
 
-class _Model(NamedTuple):
+class _Regression(NamedTuple):
     """Everything but the right-hand sides."""
 
     A: AnyMatrix
@@ -96,7 +96,7 @@ def _as_mask(where: object, shape: tuple[int, ...]) -> AnyArray:
     return mask if mask.dtype == bool else mask == 1
 
 
-def fit_model(
+def fit_regression(
     A: AnyMatrix,
     b: AnyArray,
     plain: Plain,
@@ -129,15 +129,15 @@ def fit_model(
     matrix, B, mask, w, p, damping = arrays
     plain = plain._replace(at_once=at_once, review=not equilibrate)
     checks = list(filter(is_traced, checks))
-    model = _Model(matrix, w, p, damping, checks, plain, equilibrate, full_output)
+    regression = _Regression(matrix, w, p, damping, checks, plain, equilibrate, full_output)
     if mask is None or not mask.size:
-        fit = model.fit(B)
+        fit = regression.fit(B)
     elif vector:
-        fit = model.fit(B, mask[..., 0])
+        fit = regression.fit(B, mask[..., 0])
     elif at_once:
-        fit = by_pattern(model.fit, B, mask)
+        fit = by_pattern(regression.fit, B, mask)
     else:
-        fit = by_column(model.fit, B, mask, math.prod(A.shape))
+        fit = by_column(regression.fit, B, mask, math.prod(A.shape))
     fit = of_one_column(fit) if vector else fit
     result = fit if full_output else fit.value
     return placed(result, A) if at_once else result
