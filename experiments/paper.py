@@ -40,7 +40,7 @@ FIGURES = {
     "a9a": Figure(2, symmetric=True),
     "mushrooms": Figure(2, symmetric=True),
     "gaussian": Figure(45),
-    "symmetric_gaussian": Figure(130, symmetric=True),
+    "symmetric_gaussian": Figure(170, symmetric=True),
     "Maragal_6": Figure(600),
     "gisette_scale": Figure(120, symmetric=True),
     "rcv1": Figure(4000, symmetric=True),
