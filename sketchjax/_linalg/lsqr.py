@@ -90,6 +90,5 @@ def lsqr(A: Map, b: Block, done: Callable[[Progress], Block], limit: int) -> Pro
     u, beta = unit(b)
     v, alpha = unit(A.backward(u))
     first = Progress(xp.zeros_like(v), beta, alpha * beta, alpha, 0 * alpha, xp.int32(0), alpha > 0)
-    return control.repeat_while(
-        unfinished, step, _Bidiagonalisation(first, u, v, v, alpha, alpha)
-    ).progress
+    start = _Bidiagonalisation(first, u, v, v, alpha, alpha)
+    return control.repeat_while(unfinished, step, start).progress

@@ -79,9 +79,8 @@ def _stabilised_step(X: Inexact[Array, "n m"], A: Matrix) -> Inexact[Array, "n m
         # a·x(2 − x), which is best for x in [l, 2 − l], and safe for any real x in (0, 2).
         real = norm(T - adjoint(T)) <= _SKEW * rounding
         unconverged = _unconverged_part(*frozen((T, A))) > _NOISE * rounding * size
-        lowest = jnp.where(
-            real, jnp.where(unconverged, _LOWEST, jnp.clip(1 - radius, _LOWEST, 1)), 1
-        )
+        lowest = jnp.where(unconverged, _LOWEST, jnp.clip(1 - radius, _LOWEST, 1))
+        lowest = jnp.where(real, lowest, 1)
         return (2 / (1 + lowest * (2 - lowest)) * (2 * identity - T)) @ X
 
     def purge() -> Array:

@@ -109,14 +109,12 @@ def _step(
     error = norm(jax.vmap(lambda one: residual(trial, one))(examples).ravel() - (r - change))
     allowed, solved = _TRUST * norm(change), jnp.isfinite(L).all()
     distrusted = ~(error <= allowed) | ~solved
-    length = jnp.where(distrusted, finite_part(safe_divide(allowed, error)) * solved, 1).astype(
-        K.dtype
-    )
+    shortened = finite_part(safe_divide(allowed, error)) * solved
+    length = jnp.where(distrusted, shortened, 1).astype(K.dtype)
     direction = [length * d for d in direction]
     if damping is None:
-        shift = jnp.minimum(
-            shift * jnp.where(distrusted, _RAISE, _LOWER).astype(K.dtype), 1 / eps(K)
-        )
+        factor = jnp.where(distrusted, _RAISE, _LOWER).astype(K.dtype)
+        shift = jnp.minimum(shift * factor, 1 / eps(K))
 
     pace = _paced(state.pace, state.count + 1, jnp.mean(r**2))
     after = KaczmarzState(

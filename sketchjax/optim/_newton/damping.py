@@ -27,7 +27,7 @@ def line_search(
     slope: Float[Array, ""],
     dCd: Float[Array, ""],
 ) -> Accepted:
-    """For a step d whose model is loss(0) − slope·t + dᵀCd·t²/2.
+    """Backtrack along a step d whose model is loss(0) − slope·t + dᵀCd·t²/2.
 
     `slope` comes from the gradients given, which may be clipped or averaged over other batches.
     The loss's own slope is swapped for it, so that only the curvature is on trial.

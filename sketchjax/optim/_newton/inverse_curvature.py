@@ -105,11 +105,9 @@ class Dense(InverseForm):
         S = state[:, G]
         Y = times(S) + damping * S
         T, signs = definite_basis(S, Y)
-        reflection = (
-            (T * (signs - 1)[None, :]) @ (T * signs[None, :]).T @ lax.stop_gradient(S.T @ Y)
-        )
+        flip = (T * (signs - 1)[None, :]) @ (T * signs[None, :]).T @ lax.stop_gradient(S.T @ Y)
         G = jax.nn.one_hot(G, n, dtype=state.dtype, axis=0)
-        return factored_update(state, G, S, Y + Y @ reflection).L
+        return factored_update(state, G, S, Y + Y @ flip).L
 
     def _apply(self, state: Array, v: Array, damping: Array, rule: Rule) -> Array:
         return state @ (v if rule == "saxas" else v @ state)

@@ -87,13 +87,12 @@ def predicted(
         # Some of the rows can rule out a low rank.
         sampled = isinstance(A, np.ndarray) and m >= 8 * n
         found = probe(A[:: m // (2 * n)].copy() if sampled else A, cut, seed)
-        basis, sweeps, ill_conditioned = (
-            probe(A, cut, seed) if sampled and found.basis is not None else found
-        )
+        if sampled and found.basis is not None:
+            found = probe(A, cut, seed)
+        basis, ill_conditioned = found.basis, found.ill_conditioned
         if basis is not None:
-            X, status = by_sketch(
-                A, basis, cut, seed, Sweeps(sweeps, _SWEEPS), Route.sketch, hermitian
-            )
+            sweeps = Sweeps(found.sweeps, _SWEEPS)
+            X, status = by_sketch(A, basis, cut, seed, sweeps, Route.sketch, hermitian)
             return X if status == Status.success else None
     if m == n and cut.root is None and not limited:
         A = to_array(A)
