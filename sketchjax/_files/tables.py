@@ -172,7 +172,7 @@ def _plain_values(lines: _Lines, dialect: _Dialect) -> np.ndarray | None:
 
 
 def _values(lines: _Lines, dialect: _Dialect, options: TableOptions) -> tuple[np.ndarray, _Dialect]:
-    """Also gives the layout with the decimal mark, once some cell has shown it."""
+    """Also gives the dialect with the decimal mark, once some cell has shown it."""
     if (values := _plain_values(lines, dialect)) is not None:
         return values, dialect
     delimiter, _, lead, labels, width, origin, _, kept, decimal = dialect

@@ -5,6 +5,7 @@ from sketchjax._linalg.basics import (
     SameArray,
     Typed,
     adjoint,
+    all_finite,
     default_rtol,
     eps,
     is_ordinary,

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Inexact, PyTree
 
 # NumPy's or JAX's. The type checker holds code that serves both to JAX's interface.
 AnyArray: TypeAlias = Array
@@ -73,6 +73,10 @@ def is_ordinary(size: SameArray, dtype: DTypeLike) -> SameArray:
     """Whether a matrix of this norm needs no scaling, since even its fourth powers are safe."""
     limit = 2.0 ** (np.finfo(dtype).maxexp // 8)
     return (size > 1 / limit) & (size < limit)
+
+
+def all_finite(tree: PyTree) -> Bool[Array, ""]:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
 @functools.partial(jax.jit, static_argnames="axis")

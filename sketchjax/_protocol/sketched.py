@@ -133,7 +133,8 @@ def _drawn(method: Sketched, key: PRNGKeyArray, X: Array, A: Matrix) -> Draw:
 
 
 def _drawing(method: Sketched, A: Matrix) -> ClosedJaxpr:
-    A, key = A if eqx.is_array(A) else as_matrix(A), jax.eval_shape(jax.random.key, 0)
+    A = A if eqx.is_array(A) else as_matrix(A)
+    key = jax.eval_shape(jax.random.key, 0)
     X = jax.ShapeDtypeStruct(goal_of(method).shape(A), A.dtype)
     return jax.make_jaxpr(lambda X, key: _drawn(method, key, X, A))(X, key)
 

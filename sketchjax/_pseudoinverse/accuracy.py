@@ -10,12 +10,12 @@ TILT = 12  # what subspace iteration may leave
 EXPOSING_SWEEPS = 7
 MARGIN = 3  # on an estimate of what a basis misses, for it to show that sooner
 BOUNDED_SWEEPS = 50  # under max_rank, where there is no other route to turn to
-LEAST_CONDITION = 10  # the promise's floor on κ: a perfect A also suffers some roundings
+_LEAST_CONDITION = 10  # the promise's floor on κ: a perfect A also suffers some roundings
 
 
-def allowance(condition: Leaf, eps: float) -> Leaf:
+def allowance(condition: Leaf, eps: float, units: int = _ALLOWED) -> Leaf:
     """The relative error that rounding excuses, given a lower estimate of κ."""
-    return _ALLOWED * namespace(condition).maximum(condition, LEAST_CONDITION) * eps
+    return units * namespace(condition).maximum(condition, _LEAST_CONDITION) * eps
 
 
 def oversampled(rank: int) -> int:

@@ -26,8 +26,8 @@ class _Applied:
     A solution does not depend on its preconditioner, so the gradient there is zero. lineax raises
     unless `stop_gradient` has made it so, in Equinox's `nondifferentiable`. Released programs leave
     that out, and also differentiate systems whose matrix holds this operator. lineax takes both
-    gradients from the same leaves, and calls no method before either, so only the caller can tell
-    them apart. Should the check be renamed, lineax's error returns, and no gradient goes wrong.
+    gradients from the same leaves, so only the caller can tell them apart. Should the check be
+    renamed, lineax's error returns, and no gradient goes wrong.
     """
 
     def __init__(self, function: PyTree) -> None:

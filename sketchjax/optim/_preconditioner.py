@@ -12,7 +12,7 @@ from jaxtyping import Array, Inexact, Int, PRNGKeyArray, PyTree, UInt32
 from scipy.sparse.linalg import LinearOperator
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import adjoint, control, precise, raw_key, unshared
+from sketchjax._linalg import adjoint, all_finite, control, precise, raw_key, unshared
 from sketchjax._methods.block_bfgs import BFGSState, BlockBFGS
 from sketchjax._methods.with_memory import WithMemory
 from sketchjax._operands import (
@@ -139,16 +139,12 @@ class Preconditioner(eqx.Module):
         return jax.tree.unflatten(tree, leaves) if leaves else jax.ShapeDtypeStruct((size,), dtype)
 
 
-def _all_finite(tree: PyTree) -> Array:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
-
-
 @compiler_placed
 def _started(
     key: PRNGKeyArray, A: Matrix, method: Method, x0: PyTree
 ) -> tuple[Array, PyTree, Array]:
     state = method.init(A, x0)
-    status = first_failure((~_all_finite(state), Status.nonfinite_input))
+    status = first_failure((~all_finite(state), Status.nonfinite_input))
     return unshared((status, state, raw_key(key)))
 
 
@@ -168,7 +164,7 @@ def _updated(old: Preconditioner, A: Matrix) -> Preconditioner:
     status = first_failure(
         (~finite, Status.nonfinite_input),
         (~definite.all(), Status.not_positive_definite),
-        (~_all_finite(state), Status.diverged),
+        (~all_finite(state), Status.diverged),
     )
     state = jax.tree.map(
         lambda new, kept: jnp.where(status == Status.success, new, kept), state, old._state

@@ -2,11 +2,12 @@
 
 import abc
 import math
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
@@ -35,7 +36,14 @@ from sketchjax._operands import (
 )
 
 Draw: TypeAlias = Inexact[Array, "n tau"] | Int[Array, " tau"]
-Listing: TypeAlias = tuple[Values, Values]
+Listing: TypeAlias = tuple[Values, Values]  # a user's sketch may return a plain pair for `Listed`
+
+
+class Listed(NamedTuple):
+    """Every outcome of a sketch, with its weight."""
+
+    draws: Array | np.ndarray
+    weights: Array | np.ndarray
 
 
 class Sketch(eqx.Module):

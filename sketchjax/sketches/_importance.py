@@ -56,8 +56,8 @@ class Leverage(ByWeight):
         found = all_multisets(A.shape[1], self._width(A.shape[1]), limit)
         if found is None or self._scores is None:
             return None
-        scores = (self._scores / self._scores.mean())[found.indices]
-        return found.indices, found.weights * scores.prod(axis=1)
+        scores = (self._scores / self._scores.mean())[found.draws]
+        return found.draws, found.weights * scores.prod(axis=1)
 
 
 class Volume(Sized):

@@ -3,15 +3,15 @@
 import functools
 import itertools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from sketchjax._linalg import control
+from sketchjax.sketches._base import Listed
 
 
 def require_enough(n: int, size: int) -> None:
@@ -44,15 +44,11 @@ def all_subsets(n: int, size: int, limit: int) -> Int[np.ndarray, "count size"] 
     return np.array(list(itertools.combinations(range(n), size)), np.int32)
 
 
-class Multisets(NamedTuple):
-    indices: Int[np.ndarray, "count size"]
-    weights: Float[np.ndarray, " count"]  # in proportion to the number of their orders
-
-
-def all_multisets(n: int, size: int, limit: int) -> Multisets | None:
+def all_multisets(n: int, size: int, limit: int) -> Listed | None:
+    """Each has a weight in proportion to the number of its orders."""
     if math.comb(n + size - 1, size) > limit:
         return None
     indices = np.array(list(itertools.combinations_with_replacement(range(n), size)), np.int32)
     repeats = np.stack([(indices == indices[:, [j]]).sum(axis=1) for j in range(size)], axis=1)
     logs = -(scipy.special.gammaln(repeats + 1) / repeats).sum(axis=1)
-    return Multisets(indices, scipy.special.softmax(logs))
+    return Listed(indices, scipy.special.softmax(logs))

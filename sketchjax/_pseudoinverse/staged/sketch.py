@@ -14,9 +14,9 @@ from sketchjax._operands import Matrix, finite_part
 from sketchjax._pseudoinverse.accuracy import (
     BOUNDED_SWEEPS,
     EXPOSING_SWEEPS,
-    LEAST_CONDITION,
     MARGIN,
     TILT,
+    allowance,
     tilt_weights,
 )
 from sketchjax._pseudoinverse.problem import Filter, Options, Route
@@ -51,8 +51,7 @@ def by_sketch(A: Matrix, cut: Filter, seed: Array, size: int, options: Options) 
         Y = adjoint(adjoint(jnp.hstack([U @ (mix * weights[:, None] ** 2), tests])) @ A)
         outside = (Y - V @ (adjoint(V) @ Y)).reshape(n, 2, PROBES)
         tilt, missed = jnp.sqrt(jnp.mean(norm(outside, axis=0) ** 2, axis=1))
-        condition = jnp.maximum(weights.max(), LEAST_CONDITION)
-        allowed = TILT * condition * eps(A) * norm(weights) * sigma[0]
+        allowed = allowance(weights.max(), eps(A), TILT) * norm(weights) * sigma[0]
         exposed = (last.number + 1 >= EXPOSING_SWEEPS) | (MARGIN * missed <= cut.cutoff(sigma[0]))
         exposed |= False if cut.limit is None else (rank == cut.limit) & (last.number > 0)
         fits = rank <= most_rank

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from sketchjax._arguments import in_range
 from sketchjax._linalg import (
+    all_finite,
     control,
     eps,
     frozen,
@@ -131,8 +132,7 @@ def _step(
         shift = jnp.clip(shift * factor, eps(g) ** 2 * scale, scale / eps(g) ** 2)
     inverse = form._stretched(inverse, sizes, rule)
     after = CurvatureState(state.count + 1, state.key, shift, state.status, scale, step, inverse)
-    leaves = jax.tree.leaves((given, CB, after))
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+    finite = all_finite((given, CB, after))
     usable = finite & g.any()
     after = jax.tree.map(lambda new, old: jnp.where(usable, new, old), after, state)
     status = first_failure((~finite & given.any(), Status.nonfinite_input))

@@ -5,7 +5,6 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,9 +14,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from sketchjax._arguments import positive_integer
-from sketchjax._linalg import AnyArray, compiled, control, namespace, precise
+from sketchjax._linalg import compiled, control, namespace, precise
 from sketchjax.rates._arrays import fetched, in_precision
 from sketchjax.rates._model.projection import Model
+from sketchjax.sketches._base import Listed
 
 LISTED = 50_000  # outcomes that may be listed at any size; each expectation passes over all
 _CHUNK_ENTRIES = 2**21  # 16 MB, which a large cache holds
@@ -114,11 +114,6 @@ def _chunked(
 
 def sampled(model: Model, key: PRNGKeyArray | None, count: int, skip: int = 0) -> Outcomes:
     return _chunked(model, np.ones(count), lambda m, i: _draws(m, key, i + skip), False)
-
-
-class Listed(NamedTuple):
-    draws: AnyArray
-    weights: AnyArray
 
 
 def listed(model: Model, limit: int) -> Listed | None:

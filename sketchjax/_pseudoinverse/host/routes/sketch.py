@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sketchjax._linalg import PROBES, adjoint, eps, lengths
 from sketchjax._operands import HostMatrix
-from sketchjax._pseudoinverse.accuracy import LEAST_CONDITION, MARGIN, TILT, tilt_weights
+from sketchjax._pseudoinverse.accuracy import MARGIN, TILT, allowance, tilt_weights
 from sketchjax._pseudoinverse.host.kernels.blas import adjoint_dot, dot, gram, nrm2, product, random
 from sketchjax._pseudoinverse.host.kernels.lapack import eigh, qr, svd
 from sketchjax._pseudoinverse.host.root_form import Inverse
@@ -70,8 +70,7 @@ def by_sketch(
             status = Status.max_rank
             break
         tilt = outside(dot(U, mix * weights[:, None] ** 2))
-        condition = max(weights.max(), LEAST_CONDITION)
-        allowed = TILT * condition * eps(A) * nrm2(weights) * sigma[0]
+        allowed = allowance(weights.max(), eps(A), TILT) * nrm2(weights) * sigma[0]
         exposed = number >= sweeps.least
         if not exposed:
             missed = outside(random(seed + 2, (m, PROBES), A.dtype)) / PROBES**0.5
